@@ -1,0 +1,40 @@
+"""Writing a file so that a crash or a full disk leaves the earlier one whole."""
+
+import os
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import BinaryIO
+
+from ..errors import FedcpError
+
+__all__ = ["PathLike", "atomic_writer", "write_atomically"]
+
+PathLike = str | os.PathLike[str]
+
+
+@contextmanager
+def atomic_writer(path: PathLike, *, private: bool = False) -> Iterator[BinaryIO]:
+    """Yield a scratch file that replaces `path` once complete. `private` hides it from others."""
+    path = Path(path)
+    scratch = path.parent / f".{secrets.token_hex(8)}.part"
+    mode = 0o600 if private else 0o666
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with open(scratch, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        scratch.replace(path)
+    except OSError as error:
+        raise FedcpError(f"cannot write {path}: {error.strerror or error}") from None
+    finally:
+        with suppress(OSError):
+            scratch.unlink()
+
+
+def write_atomically(path: PathLike, content: str | bytes, *, private: bool = False) -> None:
+    """Replace `path` with `content`, text as UTF-8."""
+    with atomic_writer(path, private=private) as file:
+        file.write(content.encode() if isinstance(content, str) else content)
