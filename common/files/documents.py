@@ -60,7 +60,7 @@ def document_kind(path: PathLike) -> str:
 
 @contextmanager
 def open_document(path: PathLike, kind: str, *, newest: int = 1) -> Iterator[dict[str, Any]]:
-    """Yield a saved file's content. A missing or ill-typed field inside the block names the file."""
+    """Yield a saved file's content. An error about a field, inside the block, names the file."""
     document = _read(path)
     if document["kind"] != kind:
         raise InputError(f"{path} holds {document['kind']!r}, not {kind!r}")

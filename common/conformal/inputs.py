@@ -1,0 +1,135 @@
+"""Checking class probabilities, and matching labels to classes by value."""
+
+import re
+from collections.abc import Callable, Iterable, Sequence
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..errors import InputError
+from ..validation import Floats, Ints, as_floats
+
+__all__ = ["as_probabilities", "class_finder", "label_positions", "sorted_classes"]
+
+_NUMBER = re.compile(r"[+-]?(0|[1-9][0-9]*)(\.[0-9]+)?")  # not 007, which is a name
+_CHUNK = 8192  # rows checked at a time, so that all three checks read them from the cache
+
+
+def _array_row(row: int) -> str:
+    return f"row {row} (counting from 0)"
+
+
+def as_probabilities(
+    values: ArrayLike,
+    classes: Sequence[str] | None = None,
+    *,
+    locate: Callable[[int], str] = _array_row,
+) -> Floats:
+    """Return checked (rows, classes) probabilities. `locate` names a row in an error.
+
+    A data frame's columns are matched to `classes` by name, with or without the `p_` prefix.
+    Rows need only sum to 1 within what rounding to two decimals can cause.
+    """
+    array = as_floats(_in_class_order(values, classes), "probabilities")
+    if array.ndim != 2 or array.shape[1] < 2:
+        raise InputError(
+            "probabilities must have a row for each case and a column for each of two or more "
+            f"classes, not the shape {array.shape}"
+        )
+    width = array.shape[1]
+    if classes is not None and width != len(classes):
+        raise InputError(f"probabilities have {width} columns for {len(classes)} classes")
+    ones, slack = np.ones(width), min(0.005 * width + 0.0051, 0.5)
+    for start in range(0, len(array), _CHUNK):
+        chunk = array[start : start + _CHUNK]
+        if not (chunk.min() >= 0 and chunk.max() <= 1 + 1e-6):
+            row, column = np.argwhere(~((chunk >= 0) & (chunk <= 1 + 1e-6)))[0]
+            name = repr(f"p_{classes[column]}") if classes is not None else column
+            raise InputError(
+                f"{locate(start + int(row))}, column {name}: {chunk[row, column]:g} is not a "
+                "probability between 0 and 1 (logits need a softmax first)"
+            )
+        sums = chunk @ ones
+        if sums.min() < 1 - slack or sums.max() > 1 + slack:
+            row = np.argmax(np.abs(sums - 1) > slack)
+            raise InputError(
+                f"{locate(start + int(row))}: the probabilities sum to {sums[row]:g}, not 1 "
+                "(is a class's column missing?)"
+            )
+    return array
+
+
+def _in_class_order(values: Any, classes: Sequence[str] | None) -> Any:
+    if classes is None or not hasattr(values, "columns"):
+        return values
+    names = list(values.columns)
+    prefixed = [name for name in names if str(name).startswith("p_")]
+    find = class_finder(classes)
+    for columns, skip in ((prefixed, 2), (names, 0)):
+        found = {find(str(name)[skip:]): name for name in columns}
+        if None not in found and len(found) == len(columns) == len(classes):
+            return values[[found[position] for position in range(len(classes))]]
+    positional = [str(position) for position in range(len(classes))]
+    if names == list(range(len(names))) or (list(classes) == positional and not prefixed):
+        return values  # one side has no names to match
+    raise InputError(
+        f"the probability columns {_some(map(str, names))} do not match "
+        f"the classes {_some(classes)}"
+    )
+
+
+def sorted_classes(names: Iterable[str]) -> tuple[str, ...]:
+    """Sort class names: by value if all are numbers, otherwise as text."""
+    ordered = sorted(names)
+    if all(_NUMBER.fullmatch(name) for name in ordered):
+        ordered.sort(key=Decimal)
+    return tuple(ordered)
+
+
+def class_finder(classes: Sequence[str]) -> Callable[[str], int | None]:
+    """Return a lookup of a label's position: by its text, or else by its value, as 1.0 for 1."""
+    by_text = {name: position for position, name in enumerate(classes)}
+    by_value: dict[Decimal, int | None] = {}
+    for name, position in by_text.items():
+        if _NUMBER.fullmatch(name):
+            by_value[Decimal(name)] = None if Decimal(name) in by_value else position
+
+    def find(label: str) -> int | None:
+        if label in by_text:
+            return by_text[label]
+        return by_value.get(Decimal(label)) if _NUMBER.fullmatch(label) else None
+
+    return find
+
+
+def label_positions(labels: ArrayLike, classes: Sequence[str], *, rows: int) -> Ints:
+    """Return each label's position among `classes`."""
+    array = np.asarray(labels)
+    if array.shape not in ((rows,), (rows, 1)):
+        raise InputError(f"labels have the shape {array.shape}, and there are {rows} rows")
+    array = array.reshape(-1)
+    if array.dtype.kind == "b" and "True" not in classes:
+        array = array.astype(np.int64)
+    if array.dtype.kind in "iu" and rows and array.min() >= 0 and array.max() < 2 * len(classes):
+        distinct, codes = np.arange(2 * len(classes)), array  # small whole numbers need no sort
+    else:
+        distinct, codes = np.unique(
+            array.astype(str) if array.dtype.kind in "OS" else array, return_inverse=True
+        )
+    find = class_finder(classes)
+    found = [find(str(label)) for label in distinct]
+    positions = np.array([-1 if p is None else p for p in found], dtype=np.int64)[codes]
+    if rows and positions.min() < 0:
+        row = int(positions.argmin())
+        raise InputError(
+            f"{_array_row(row)}: the label {str(array[row])!r} is not one of the classes "
+            f"{_some(classes)}; classes= names the probability columns"
+        )
+    return positions
+
+
+def _some(names: Iterable[str], most: int = 12) -> str:
+    shown = [repr(name) for name in names]
+    return ", ".join(shown[:most]) + (", ..." if len(shown) > most else "")
