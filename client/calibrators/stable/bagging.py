@@ -1,0 +1,135 @@
+"""Bagging of any regressor, with its output clipped (Lee and Zhang, Theorems 5 and 6).
+
+Bags from n + 1 rows can be drawn by taking bags from n rows and giving each slot to the new row
+with chance 1 / (n + 1). A bag then changes with chance p = 1 − (1 − 1 / (n + 1))^size. If N of
+the B bags change, no prediction moves by more than wN / B, where w is the width of the range.
+That holds at every point and for every target at once, and N is binomial.
+
+The "tight" bound is this with N at its 1 − δ quantile. Hoeffding's inequality and
+p ≤ ½√(p / (1 − p)) put it below Theorem 6's value, which therefore needs no union over the rows.
+"""
+
+import copy
+import math
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import clone
+
+from ....common.errors import InputError
+from ....common.validation import Floats, as_floats, check_choice, check_count, check_fraction
+from .learner import BuiltInLearner, draw_seed, predictions
+
+__all__ = ["BoundedBagging"]
+
+
+class BoundedBagging(BuiltInLearner):
+    """The mean of `n_bags` regressors (by default trees), each fitted on `bag_size` drawn rows.
+
+    Each one's predictions are clipped to `output_range`, which must be known before the rows are
+    seen. `bag_size` is √n by default. The bounds "tight" and "paper" (Theorem 6) fail with chance
+    `delta`, so coverage is at least 1 − alpha − delta. "limit" is Theorem 5, for infinitely many
+    bags, and so is approximate.
+    """
+
+    advice = "lower bag_size, raise n_bags, or narrow output_range"
+
+    def __init__(
+        self,
+        estimator: Any = None,
+        *,
+        output_range: tuple[float, float] | None = None,
+        n_bags: int = 200,
+        bag_size: int | None = None,
+        bound: str = "tight",
+        delta: float = 0.01,
+        random_state: Any = None,
+    ) -> None:
+        self.estimator = estimator
+        self.output_range = output_range
+        self.n_bags = n_bags
+        self.bag_size = bag_size
+        self.bound = bound
+        self.delta = delta
+        self.random_state = random_state
+
+    @property
+    def guarantee(self) -> str:
+        """How the bound holds."""
+        return "approximate" if self.bound == "limit" else "with high probability"
+
+    def predict(self, X: ArrayLike) -> Floats:
+        """Return the mean of the clipped predictions."""
+        features = self._rows(X)
+        total = np.zeros(len(features))
+        for model in self.estimators_:
+            total += predictions(model, features).clip(*self.range_)
+        return total / len(self.estimators_)
+
+    def sensitivity(self, X: ArrayLike) -> Floats:
+        """Return w, the width of the output range, for each row."""
+        return np.full(len(self._rows(X)), self.range_[1] - self.range_[0])
+
+    def influence(self, X: ArrayLike) -> Floats:
+        """Return the share of w by which adding each row could move a prediction."""
+        from scipy.stats import binom
+
+        rows = len(self._rows(X))
+        p = 1 - (1 - 1 / (self.n_rows_ + 1)) ** self.bag_size_
+        if self.bound == "tight":
+            return np.full(rows, binom.isf(self.delta, self.n_bags, p) / self.n_bags)
+        share = math.sqrt(p / (1 - p)) / 2 if p < 1 else math.inf
+        if self.bound == "paper":
+            share += math.sqrt(2 / self.n_bags * math.log(4 / self.delta))
+        return np.full(rows, share)
+
+    def replacement_influence(self, X: ArrayLike) -> Floats:
+        """Return `influence`: a changed target reaches the same bags as an added row."""
+        return self.influence(X)
+
+    def refit(self, X: Floats, y: Floats) -> Self:
+        """Return a copy for the training rows and one more, fitting only the bags that draw it."""
+        taken = np.random.default_rng([self.seed_, len(X)]).random(self.bags_.shape) < 1 / len(X)
+        other = copy.copy(self)
+        other.n_rows_, other.bags_ = len(X), np.where(taken, len(X) - 1, self.bags_)
+        other.estimators_ = [
+            clone(model).fit(X[bag], y[bag]) if changed else model
+            for model, bag, changed in zip(
+                self.estimators_, other.bags_, taken.any(axis=1), strict=True
+            )
+        ]
+        return other
+
+    def _prepare(self, features: Floats) -> None:
+        ends = as_floats(() if self.output_range is None else self.output_range, "output_range")
+        if ends.shape != (2,) or not np.isfinite(ends).all() or ends[0] >= ends[1]:
+            raise InputError(
+                f"output_range must be finite (lowest, highest), not {self.output_range!r}; "
+                "choose it without looking at the targets, or the bound is void"
+            )
+        if self.estimator is not None and (
+            isinstance(self.estimator, type) or not hasattr(self.estimator, "get_params")
+        ):
+            raise InputError(f"estimator must be a scikit-learn regressor, not {self.estimator!r}")
+        check_count(self.n_bags, "n_bags")
+        check_choice(self.bound, "bound", ("tight", "paper", "limit"))
+        check_fraction(self.delta, "delta")
+        size = math.ceil(math.sqrt(len(features))) if self.bag_size is None else self.bag_size
+        self.bag_size_ = check_count(size, "bag_size")
+        self.range_ = (float(ends[0]), float(ends[1]))
+        self.seed_ = draw_seed(self.random_state)
+
+    def _train(self, features: Floats, targets: Floats) -> None:
+        from sklearn.tree import DecisionTreeRegressor
+
+        base = DecisionTreeRegressor() if self.estimator is None else self.estimator
+        seeded = [name for name in base.get_params() if name.split("__")[-1] == "random_state"]
+        rng = np.random.default_rng(self.seed_)
+        self.bags_ = rng.integers(len(features), size=(self.n_bags, self.bag_size_))
+        self.estimators_: list[Any] = [
+            clone(base)
+            .set_params(**{name: int(rng.integers(2**31 - 1)) for name in seeded})
+            .fit(features[bag], targets[bag])
+            for bag in self.bags_
+        ]

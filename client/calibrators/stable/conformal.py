@@ -1,0 +1,251 @@
+"""Stable conformal prediction (Lee and Zhang, Algorithms 1, 2 and 7)."""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from numbers import Real
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.utils.validation import check_is_fitted
+
+from ....common.conformal.quantiles import conformal_quantile, conformal_rank, warn_too_few_rows
+from ....common.errors import FedcpWarning, InputError
+from ....common.validation import Bools, Floats, as_floats, check_choice, check_fraction
+from .base import IntervalEstimator, around
+from .learner import StableLearner, augmented_predictions, fitted_copy, generator, predictions
+from .lines import ranked_line
+from .ridge import HuberRidge
+from .scaling import Scaling, choose_pilot
+from .screening import ScreeningResult, benjamini_hochberg, check_thresholds, stable_p_values
+from .state import read_state, write_state
+
+__all__ = ["LooseBoundWarning", "StableConformal"]
+
+_GUARANTEES = ("exact", "with high probability", "approximate", "heuristic")
+
+
+class LooseBoundWarning(FedcpWarning):
+    """The stability bound, not the residuals, makes up most of the intervals' width."""
+
+
+class StableConformal(IntervalEstimator):
+    """Intervals that contain the full conformal set, with no split and no grid.
+
+    `method` is "leave_one_out" (one fit) or "replace_one" (one more for each test row, with
+    `guess`, by default the prediction, as its target). With no `learner`, it is a `HuberRidge`
+    whose penalty suits the number of rows and columns.
+
+    `standardize` scales X and y by a random fifth of the rows (at most 200, drawn by
+    `random_state`), which then train the learner but give no scores. The learner's settings then
+    refer to the scaled values. By default it is on only where no learner is given.
+
+    After `fit`, `guarantee_` says how the coverage of 1 − alpha holds for exchangeable rows.
+
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(200, 3))
+    >>> model = StableConformal(alpha=0.1).fit(X, 50 + X[:, 0] + rng.normal(size=200))
+    >>> model.predict_interval(X[:5]).shape, model.guarantee_
+    ((5, 2), 'exact')
+    """
+
+    def __init__(
+        self,
+        learner: StableLearner | None = None,
+        alpha: float = 0.1,
+        *,
+        method: str = "leave_one_out",
+        standardize: bool | None = None,
+        guess: float | None = None,
+        random_state: Any = 0,
+    ) -> None:
+        self.learner = learner
+        self.alpha = alpha
+        self.method = method
+        self.standardize = standardize
+        self.guess = guess
+        self.random_state = random_state
+
+    def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
+        """Fit the learner and score the rows. No separate calibration rows are needed."""
+        self._check_settings()
+        features, targets = self._training_rows(X, y)
+        self.scaling_: Scaling | None = None
+        self.scored_: Bools = np.ones(len(targets), dtype=bool)
+        if self.learner is None if self.standardize is None else self.standardize:
+            pilot = choose_pilot(len(targets), generator(self.random_state))
+            self.scaling_, self.scored_ = Scaling.of(features[pilot], targets[pilot]), ~pilot
+        features = self._scaled(features)
+        learner = _default_learner(*features.shape) if self.learner is None else self.learner
+
+        self.targets_ = targets.copy()
+        self.learner_ = fitted_copy(learner, features, self._scaled_targets(targets))
+        self.fitted_ = self._restored(predictions(self.learner_, features))
+        self.sensitivities_ = self._sensitivities(features)
+        if np.isinf(self.sensitivities_).any():
+            raise InputError("the learner's sensitivity is infinite at a training row")
+        self.features_ = features.copy() if self.method == "replace_one" else None
+        self.guarantee_ = check_choice(
+            self.learner_.guarantee, "the learner's guarantee", _GUARANTEES
+        )
+        return self
+
+    @property
+    def scores_(self) -> Floats:
+        """The absolute residuals of the scored rows."""
+        return np.abs(self.targets_ - self.fitted_)[self.scored_]
+
+    def predict(self, X: ArrayLike) -> Floats:
+        """Return the learner's predictions."""
+        features = self._scaled(self._test_rows(X))
+        return self._restored(predictions(self.learner_, features))
+
+    def predict_interval(self, X: ArrayLike) -> Floats:
+        """Return the (rows, 2) intervals f(x) ± (quantile of {Sᵢ + τᵢ} + τ at x)."""
+        features = self._scaled(self._test_rows(X))
+        targets, sensitivities = self.targets_[self.scored_], self.sensitivities_[self.scored_]
+        rank = conformal_rank(len(targets), self.alpha)
+        if rank > len(targets):
+            warn_too_few_rows(len(targets), self.alpha)
+            return around(np.zeros(len(features)), np.inf)
+
+        own, influences = self._sensitivities(features), self._influences(features)
+        centres, radii = np.zeros(len(features)), np.full(len(features), np.inf)
+        bounded = np.flatnonzero(np.isfinite(own) & np.isfinite(influences))
+        for rows, fitted, predicted in self._fits(features, bounded):
+            with np.errstate(over="ignore"):
+                scores, influence = np.abs(targets - fitted), influences[rows]
+                quantiles = ranked_line(scores, sensitivities, influence, rank)
+                centres[rows], radii[rows] = predicted, quantiles + own[rows] * influence
+        self._warn_if_loose(radii)
+        return around(centres, radii)
+
+    def screen(
+        self,
+        X: ArrayLike,
+        threshold: ArrayLike,
+        fdr: float = 0.1,
+        *,
+        score: str = "clipped",
+        correction: str = "bh",
+    ) -> ScreeningResult:
+        """Select the candidates whose target exceeds `threshold`: LOO-cfBH, or RO-cfBH.
+
+        Each p-value is as valid as the learner's bound. But they all share one fit, and
+        Benjamini–Hochberg is not proved for that dependence, so its FDR bound is approximate.
+        `correction="by"` is proved, and selects fewer.
+        """
+        features = self._scaled(self._test_rows(X))
+        fdr, thresholds = (
+            check_fraction(fdr, "fdr"),
+            check_thresholds(threshold, score, len(features)),
+        )
+        own, influences = self._sensitivities(features), self._influences(features)
+        p_values = np.empty(len(features))
+        for rows, fitted, predicted in self._fits(features, np.arange(len(features))):
+            p_values[rows] = stable_p_values(
+                score,
+                targets=self.targets_[self.scored_],
+                fitted=fitted,
+                sensitivities=self.sensitivities_[self.scored_],
+                thresholds=thresholds[rows],
+                centres=predicted,
+                test_sensitivities=own[rows],
+                influences=influences[rows],
+            )
+        keeps_guarantee = correction == "by" or self.guarantee_ == "heuristic"
+        return ScreeningResult(
+            selected=benjamini_hochberg(p_values, fdr, correction=correction),
+            p_values=p_values,
+            fdr=fdr,
+            method="LOO-cfBH" if self.features_ is None else "RO-cfBH",
+            guarantee=self.guarantee_ if keeps_guarantee else "approximate",
+        )
+
+    def get_state(self) -> dict[str, Any]:
+        """Return the fitted calibrator as plain values and arrays. It holds the exact targets."""
+        check_is_fitted(self, "guarantee_")
+        return write_state(self)
+
+    @classmethod
+    def from_state(cls, state: Mapping[str, Any]) -> Self:
+        """Rebuild a fitted calibrator from `get_state`, also after a round trip through JSON."""
+        return read_state(cls, state)
+
+    def _fits(
+        self, features: Floats, rows: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, Floats, Floats]]:
+        """Yield test rows that share a fit, and its predictions at the scored rows and at them."""
+        predicted = predictions(self.learner_, features)
+        if self.features_ is None:
+            yield rows, self.fitted_[self.scored_], self._restored(predicted[rows])
+            return
+        if self.guess is not None:
+            predicted = self._scaled_targets(np.full(len(features), float(self.guess)))
+        targets = self._scaled_targets(self.targets_)
+        for row in rows:
+            refitted = augmented_predictions(
+                self.learner_, self.features_, targets, features[row], predicted[row]
+            )
+            refitted = self._restored(refitted)
+            yield np.array([row]), refitted[:-1][self.scored_], refitted[-1:]
+
+    def _sensitivities(self, features: Floats) -> Floats:
+        unit = self.scaling_.target_deviation if self.scaling_ else 1.0
+        return unit * _bound_factor(self.learner_, "sensitivity", features)
+
+    def _influences(self, features: Floats) -> Floats:
+        if self.features_ is None:
+            return _bound_factor(self.learner_, "influence", features)
+        if hasattr(self.learner_, "replacement_influence"):
+            return _bound_factor(self.learner_, "replacement_influence", features)
+        return 2 * _bound_factor(self.learner_, "influence", features)
+
+    def _scaled(self, features: Floats) -> Floats:
+        return self.scaling_.features(features) if self.scaling_ else features
+
+    def _scaled_targets(self, targets: Floats) -> Floats:
+        return self.scaling_.targets(targets) if self.scaling_ else targets
+
+    def _restored(self, values: Floats) -> Floats:
+        return self.scaling_.restore(values) if self.scaling_ else values
+
+    def _check_settings(self) -> None:
+        check_choice(self.method, "method", ("leave_one_out", "replace_one"))
+        if self.standardize not in (None, True, False):
+            raise InputError(f"standardize must be True, False or None, not {self.standardize!r}")
+        guess = 0.0 if self.guess is None else self.guess
+        if not (isinstance(guess, Real) and np.isfinite(guess)):
+            raise InputError(f"guess must be a finite number or None, not {self.guess!r}")
+        if self.learner is not None and not isinstance(self.learner, StableLearner):
+            raise InputError(
+                f"{type(self.learner).__name__} has no stability bound: a learner needs fit, "
+                "predict, sensitivity, influence and guarantee; BoundedBagging gives any "
+                "regressor one"
+            )
+
+    def _warn_if_loose(self, radii: Floats) -> None:
+        plain = conformal_quantile(self.scores_, self.alpha)
+        if (radii > 2 * plain).sum() <= len(radii) / 2:
+            return
+        share = 1 - plain / np.quantile(radii, 0.5, method="higher")
+        advice = getattr(self.learner_, "advice", "regularize the learner more")
+        scaling = "" if self.scaling_ else " If X is not scaled, pass standardize=True."
+        warnings.warn(
+            f"the stability bound makes up {share:.0%} of the median interval's width. "
+            f"To narrow the intervals, {advice}.{scaling}",
+            LooseBoundWarning,
+            stacklevel=3,
+        )
+
+
+def _default_learner(rows: int, columns: int) -> HuberRidge:
+    """On standardized rows, the bound adds about 1 / (λn) to the width, and shrinkage (λd)²."""
+    return HuberRidge(lam=3 / (rows * columns**2) ** (1 / 3), intercept_scaling=0.3, bound="tight")
+
+
+def _bound_factor(learner: Any, name: str, features: Floats) -> Floats:
+    values = as_floats(getattr(learner, name)(features), f"the learner's {name}")
+    if values.shape != (len(features),) or not (values >= 0).all():
+        raise InputError(f"the learner's {name} must give one number a row, zero or more")
+    return values

@@ -1,0 +1,136 @@
+"""Full and oracle conformal prediction, which refit for each test row (Algorithms 4 and 5)."""
+
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ....common.conformal.quantiles import conformal_quantile, conformal_rank, warn_too_few_rows
+from ....common.errors import InputError
+from ....common.validation import Bools, Floats, as_vector, check_count
+from .base import IntervalEstimator, around
+from .learner import StableLearner, augmented_predictions, fitted_copy, predictions
+from .lines import ranked_line
+
+__all__ = ["FullConformal", "OracleConformal"]
+
+
+class _Refitting(IntervalEstimator):
+    learner: Any
+
+    def _keep_rows(self, X: ArrayLike, y: ArrayLike) -> None:
+        features, targets = self._training_rows(X, y)
+        self.features_, self.targets_ = features.copy(), targets.copy()
+        self.learner_ = fitted_copy(self.learner, features, targets)
+
+    def _refit(self, row: Floats, target: float) -> tuple[float, Floats]:
+        """Return the prediction at the added row, and all n + 1 scores."""
+        fitted = augmented_predictions(self.learner_, self.features_, self.targets_, row, target)
+        return fitted[-1], np.abs(np.append(self.targets_, target) - fitted)
+
+
+class FullConformal(_Refitting):
+    """Refits any regressor with each value of a grid as the test row's target.
+
+    `grid` lists the values, or counts them; they then span the targets and one standard deviation
+    on each side. The interval runs from the lowest accepted value to the highest, so it is short
+    of the true set by up to one step at each end, and cannot pass the grid's ends: coverage is
+    approximate. If no value is accepted, the interval is the prediction alone.
+    """
+
+    def __init__(self, learner: Any, alpha: float = 0.1, *, grid: int | ArrayLike = 100) -> None:
+        self.learner = learner
+        self.alpha = alpha
+        self.grid = grid
+
+    def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
+        """Keep the rows, and lay out the grid."""
+        self._keep_rows(X, y)
+        if isinstance(self.grid, Integral):
+            size, margin = check_count(self.grid, "grid", least=2), self.targets_.std()
+            self.grid_ = np.linspace(
+                self.targets_.min() - margin, self.targets_.max() + margin, size
+            )
+        else:
+            self.grid_ = np.unique(as_vector(self.grid, "grid"))
+            if len(self.grid_) == 0:
+                raise InputError("grid is empty")
+        self.guarantee_ = "approximate"
+        return self
+
+    def predict_set(self, X: ArrayLike) -> Bools:
+        """Return (rows, grid values): whether each value of `grid_` is accepted."""
+        features = self._test_rows(X)
+        if self._too_few_rows():
+            return np.ones((len(features), len(self.grid_)), dtype=bool)
+        accepted = [self._accepts(row, value) for row in features for value in self.grid_]
+        return np.array(accepted, dtype=bool).reshape(len(features), len(self.grid_))
+
+    def predict_interval(self, X: ArrayLike) -> Floats:
+        """Return (rows, 2) intervals, searching the grid inward from each end."""
+        features = self._test_rows(X)
+        centres = predictions(self.learner_, features)
+        if self._too_few_rows():
+            return around(centres, np.inf)
+        intervals = around(centres, 0.0)
+        for row, interval, radius in zip(features, intervals, self._reach(features), strict=True):
+            values = self.grid_[~(np.abs(self.grid_ - interval[0]) > radius)]
+            lowest = next((value for value in values if self._accepts(row, value)), None)
+            if lowest is not None:
+                above = values[values > lowest][::-1]
+                highest = next((value for value in above if self._accepts(row, value)), lowest)
+                interval[:] = lowest, highest
+        return intervals
+
+    def _accepts(self, row: Floats, target: float) -> bool:
+        _, scores = self._refit(row, target)
+        return bool(scores[-1] <= conformal_quantile(scores[:-1], self.alpha))
+
+    def _reach(self, features: Floats) -> Floats:
+        """Return the distance from the prediction past which a proved bound rejects every value."""
+        model = self.learner_
+        if not isinstance(model, StableLearner) or model.guarantee != "exact":
+            return np.full(len(features), np.inf)
+        scores = np.abs(self.targets_ - predictions(model, self.features_))
+        rank, influences = conformal_rank(len(scores), self.alpha), model.influence(features)
+        if not np.isfinite(influences).all():
+            return np.full(len(features), np.inf)
+        quantiles = ranked_line(scores, model.sensitivity(self.features_), influences, rank)
+        return quantiles + model.sensitivity(features) * influences
+
+    def _too_few_rows(self) -> bool:
+        rows = len(self.targets_)
+        if too_few := conformal_rank(rows, self.alpha) > rows:
+            warn_too_few_rows(rows, self.alpha)
+        return too_few
+
+
+class OracleConformal(_Refitting):
+    """A yardstick for experiments: it refits with each test row's true target."""
+
+    def __init__(self, learner: Any, alpha: float = 0.1) -> None:
+        self.learner = learner
+        self.alpha = alpha
+
+    def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
+        """Keep the rows."""
+        self._keep_rows(X, y)
+        self.guarantee_ = "exact"
+        return self
+
+    def predict_interval(self, X: ArrayLike, y: ArrayLike) -> Floats:
+        """Return (rows, 2) intervals, given the test rows' targets."""
+        features = self._test_rows(X)
+        targets = as_vector(y, "y", rows=len(features))
+        index = conformal_rank(len(self.targets_), self.alpha) - 1
+        intervals = np.empty((len(features), 2))
+        for interval, row, target in zip(intervals, features, targets, strict=True):
+            centre, scores = self._refit(row, target)
+            radius = np.partition(scores, index)[index]
+            interval[:] = centre - radius, centre + radius
+            if (
+                scores[-1] <= radius
+            ):  # the row's own score can be the radius; rounding must not drop it
+                interval[:] = min(interval[0], target), max(interval[1], target)
+        return intervals

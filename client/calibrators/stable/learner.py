@@ -1,0 +1,130 @@
+"""What stable conformal prediction asks of a learner, and what the built-in ones share."""
+
+import copy
+from typing import Any, Protocol, Self, runtime_checkable
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, RegressorMixin, clone
+from sklearn.utils import check_random_state
+from sklearn.utils.validation import check_is_fitted
+
+from ....common.errors import InputError
+from ....common.validation import Floats, as_matrix, as_vector
+
+__all__ = ["StableLearner"]
+
+
+@runtime_checkable
+class StableLearner(Protocol):
+    """A regressor that bounds how far one more training row can move its predictions.
+
+    Fitted on n rows, it promises that fitting again with the row (z, y) added, whatever y is,
+    moves the prediction at x by at most τ = sensitivity(x) · influence(z). The fit must treat its
+    rows alike, so nothing may be tuned on them unless the bound allows for it.
+
+    Three members are optional: `replacement_influence(X)`, the influence of changing the added
+    row's y (by default twice `influence`); `refit(X, y)`, which returns a fitted copy for the
+    training rows followed by one more; and `advice`, which says how to shrink the bound.
+    """
+
+    @property
+    def guarantee(self) -> str:
+        """How the bound holds: exact, with high probability, approximate or heuristic."""
+
+    def fit(self, X: Floats, y: Floats) -> Any:
+        """Fit in place."""
+
+    def predict(self, X: Floats) -> Floats:
+        """Return one prediction a row."""
+
+    def sensitivity(self, X: Floats) -> Floats:
+        """Return how strongly the prediction at each row follows the model's parameters."""
+
+    def influence(self, X: Floats) -> Floats:
+        """Return how far adding each row could move the model's parameters."""
+
+
+class BuiltInLearner(RegressorMixin, BaseEstimator):
+    """Input checks around `_prepare`, which fixes the settings, and `_train`, which fits."""
+
+    def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
+        """Fit on all rows."""
+        features, targets = training_rows(X, y)
+        self._prepare(features)
+        self._train(features, targets)
+        self.n_rows_, self.n_features_in_ = features.shape
+        return self
+
+    def refit(self, X: Floats, y: Floats) -> Self:
+        """Return a copy fitted on the training rows and one more, with the same random draws."""
+        other = copy.copy(self)
+        other._train(X, y)
+        other.n_rows_ = len(X)
+        return other
+
+    def _prepare(self, features: Floats) -> None:
+        raise NotImplementedError
+
+    def _train(self, features: Floats, targets: Floats) -> None:
+        raise NotImplementedError
+
+    def _rows(self, X: ArrayLike) -> Floats:
+        if not hasattr(self, "n_features_in_"):
+            check_is_fitted(self, "n_features_in_")
+        return as_matrix(X, "X", columns=self.n_features_in_)
+
+
+def training_rows(X: ArrayLike, y: ArrayLike) -> tuple[Floats, Floats]:
+    """Return finite features and targets of the same, non-zero length."""
+    features = as_matrix(X, "X")
+    if features.size == 0:
+        raise InputError(f"X needs at least one row and one column, not the shape {features.shape}")
+    return features, as_vector(y, "y", rows=len(features))
+
+
+def fitted_copy(learner: Any, features: Floats, targets: Floats) -> Any:
+    """Fit a fresh copy, and leave the user's learner as it is."""
+    if isinstance(learner, type) or not (hasattr(learner, "fit") and hasattr(learner, "predict")):
+        raise InputError(f"learner must be an object with fit and predict, not {learner!r}")
+    model = clone(learner, safe=False)
+    model.fit(features, targets)
+    return model
+
+
+def predictions(model: Any, features: Floats) -> Floats:
+    """Return a model's predictions, checked."""
+    if len(features) == 0:
+        return np.empty(0)
+    return as_vector(model.predict(features), "the learner's prediction", rows=len(features))
+
+
+def augmented_predictions(
+    model: Any, features: Floats, targets: Floats, row: Floats, target: float
+) -> Floats:
+    """Fit again with (row, target) added, and predict all n + 1 rows."""
+    features, targets = np.vstack([features, row]), np.append(targets, target)
+    if hasattr(model, "refit"):
+        return predictions(model.refit(features, targets), features)
+    return predictions(fitted_copy(model, features, targets), features)
+
+
+def generator(random_state: Any) -> np.random.RandomState:
+    """Return the source of randomness that a `random_state` setting names."""
+    try:
+        return check_random_state(random_state)
+    except ValueError:
+        raise InputError(
+            "random_state must be None, a whole number from 0 to 2**32 - 1 or a RandomState, "
+            f"not {random_state!r}"
+        ) from None
+
+
+def draw_seed(random_state: Any) -> int:
+    """Return the one seed that a fit and all its refits share."""
+    return int(generator(random_state).randint(2**31 - 1))
+
+
+def squared_norms(features: Floats) -> Floats:
+    """Return each row's squared length."""
+    return np.einsum("ij,ij->i", features, features)

@@ -1,0 +1,154 @@
+"""Regularised Huber regression, linear and with a kernel (Lee and Zhang, Theorem 2).
+
+With ν the length of a row's features and ρ = εν, the paper bounds the move of θ by
+2(ρ + ρ̄) / (λ(n + 1)) when a row is added, and by 4ρ / (λ(n + 1)) when its target changes.
+
+`bound="tight"` uses that a λ-strongly convex function has its minimum within ‖gradient‖ / λ of
+any point. At the old minimum the new objective's gradient is (∇loss + λθ) / (n + 1), which gives
+(ρ + λ‖θ‖) / (λ(n + 1)), and 2ρ / (λ(n + 1)) for a changed target. As λ‖θ‖ ≤ ρ̄, both are at most
+half the paper's.
+"""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ....common.errors import InputError
+from ....common.validation import Floats, check_choice, check_positive
+from ..kernels import Kernel
+from .intercept import InterceptLearner
+from .learner import squared_norms
+from .newton import solve_dual, solve_primal
+
+__all__ = ["HuberRidge", "KernelHuberRidge"]
+
+_MOST_KERNEL_ROWS = 10_000
+_KERNEL_BLOCK = 2**18  # kernel values held at once in prediction
+
+
+class _Regularised(InterceptLearner):
+    advice = 'raise lam, lower epsilon, or use bound="tight"'
+    lam: float
+    bound: str
+    mean_length_: float
+    weight_norm_: float
+
+    def influence(self, X: ArrayLike) -> Floats:
+        """Return how far adding each row could move θ."""
+        rho = self.epsilon * self.sensitivity(X)
+        if self.bound == "tight":
+            pull = rho + self.lam * self.weight_norm_
+        else:
+            pull = 2 * (rho + self.epsilon * self.mean_length_)
+        return pull / (self.lam * (self.n_rows_ + 1)) + self.added_shift_
+
+    def replacement_influence(self, X: ArrayLike) -> Floats:
+        """Return how far changing each added row's target could move θ."""
+        pull = (2 if self.bound == "tight" else 4) * self.epsilon * self.sensitivity(X)
+        return pull / (self.lam * (self.n_rows_ + 1)) + self.replaced_shift_
+
+    def _prepare(self, features: Floats) -> None:
+        super()._prepare(features)
+        check_positive(self.lam, "lam")
+        check_choice(self.bound, "bound", ("paper", "tight"))
+
+
+class HuberRidge(_Regularised):
+    """Linear regression that minimises mean Huber loss + (lam / 2)‖θ‖².
+
+    The loss is quadratic up to `epsilon`, in the units of y. The intercept is the weight of a
+    constant feature `intercept_scaling`, shrunk toward the interquartile mean of y. `bound` is
+    "paper" or "tight"; both are proved, and the second is at most half as large.
+
+    >>> HuberRidge(lam=1.0, fit_intercept=False).fit([[1.0], [-1.0]], [1.0, -1.0]).coef_.round(6)
+    array([0.5])
+    """
+
+    def __init__(
+        self,
+        lam: float = 2.0,
+        epsilon: float = 1.0,
+        fit_intercept: bool = True,
+        *,
+        intercept_scaling: float = 1.0,
+        bound: str = "paper",
+    ) -> None:
+        self.lam = lam
+        self.epsilon = epsilon
+        self.fit_intercept = fit_intercept
+        self.intercept_scaling = intercept_scaling
+        self.bound = bound
+
+    def _train(self, features: Floats, targets: Floats) -> None:
+        centre, design = self._centre(targets), self._design(features)
+        weights = solve_primal(design, targets - centre, self.lam, self.epsilon)
+        self._keep(weights, centre)
+        self.mean_length_ = float(np.sqrt(squared_norms(design)).mean())
+        self.weight_norm_ = float(np.sqrt(weights @ weights))
+
+
+class KernelHuberRidge(_Regularised):
+    """Kernel regression that minimises mean Huber loss + (lam / 2)‖f‖², in the kernel's norm.
+
+    "rbf" is exp(−gamma · squared distance), and "polynomial" is (coef0 + gamma · x·z)^degree.
+    `gamma` is never tuned, since tuning on the rows would void the bound. The fit holds the
+    n × n kernel matrix, and takes up to 10,000 rows. Other settings are as in `HuberRidge`.
+    """
+
+    def __init__(
+        self,
+        lam: float = 2.0,
+        epsilon: float = 1.0,
+        fit_intercept: bool = True,
+        *,
+        kernel: str = "rbf",
+        gamma: float = 1.0,
+        degree: int = 2,
+        coef0: float = 1.0,
+        intercept_scaling: float = 1.0,
+        bound: str = "paper",
+    ) -> None:
+        self.lam = lam
+        self.epsilon = epsilon
+        self.fit_intercept = fit_intercept
+        self.kernel = kernel
+        self.gamma = gamma
+        self.degree = degree
+        self.coef0 = coef0
+        self.intercept_scaling = intercept_scaling
+        self.bound = bound
+
+    def predict(self, X: ArrayLike) -> Floats:
+        """Return one prediction a row."""
+        features, kernel = self._rows(X), self._kernel
+        result = np.full(len(features), self.intercept_)
+        block = max(1, _KERNEL_BLOCK // len(self.points_))
+        for start in range(0, len(features), block):
+            rows = slice(start, start + block)
+            result[rows] += kernel(features[rows], self.points_) @ self.dual_coef_
+        return result
+
+    def sensitivity(self, X: ArrayLike) -> Floats:
+        """Return ν = √k(x, x), with the constant feature."""
+        return np.sqrt(self._kernel.diagonal(self._rows(X)) + self._constant**2)
+
+    @property
+    def _kernel(self) -> Kernel:
+        return Kernel(self.kernel, self.gamma, self.degree, self.coef0)
+
+    def _prepare(self, features: Floats) -> None:
+        super()._prepare(features)
+        if len(features) > _MOST_KERNEL_ROWS:
+            raise InputError(
+                f"KernelHuberRidge takes up to {_MOST_KERNEL_ROWS:,} rows, not {len(features):,}; "
+                "use HuberRidge on random features"
+            )
+
+    def _train(self, features: Floats, targets: Floats) -> None:
+        centre = self._centre(targets)
+        gram = self._kernel(features, features)
+        gram += self._constant**2
+        weights = solve_dual(gram, targets - centre, self.lam, self.epsilon)
+        self.points_, self.dual_coef_ = features.copy(), weights
+        self.intercept_ = centre + self._constant**2 * float(weights.sum())
+        self.mean_length_ = float(np.sqrt(gram.diagonal()).mean())
+        self.weight_norm_ = float(np.sqrt(max(weights @ gram @ weights, 0.0)))

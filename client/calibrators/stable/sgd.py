@@ -1,0 +1,93 @@
+"""Huber regression by SGD with random reshuffling (Lee and Zhang, Theorem 3).
+
+A step on a training row is non-expansive if η ≤ 2 / ν². A step on the added row moves θ by at
+most ηρ whatever its length, so test rows need no such condition.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ....common.errors import InputError
+from ....common.validation import Floats, Ints, check_count, check_positive
+from .intercept import InterceptLearner
+from .learner import draw_seed, squared_norms
+
+__all__ = ["HuberSGD"]
+
+_EPOCHS_AT_ONCE = 16
+
+
+def reshuffles(rows: int, epochs: int, seed: int) -> Iterator[Ints]:
+    """Yield the rows to visit, several epochs at a time, each epoch in a uniform random order.
+
+    Rows are sorted by random keys that do not depend on how many rows follow. So one more row
+    leaves the order of the others as it was, which is the coupling that the bound is about.
+    """
+    for first in range(0, epochs, _EPOCHS_AT_ONCE):
+        count = min(_EPOCHS_AT_ONCE, epochs - first)
+        keys = np.random.default_rng([seed, first]).random((rows, count))
+        yield np.ascontiguousarray(keys.T).argsort(axis=1).ravel()
+
+
+class HuberSGD(InterceptLearner):
+    """Linear regression by `epochs` passes of SGD on the Huber loss, starting from zero.
+
+    `fit` refuses a `learning_rate` above 2 / (the largest squared row length), where the bound
+    fails. The intercept starts at the interquartile mean of y.
+    """
+
+    advice = "lower learning_rate, epochs or epsilon"
+
+    def __init__(
+        self,
+        learning_rate: float = 0.001,
+        epochs: int = 15,
+        epsilon: float = 1.0,
+        fit_intercept: bool = True,
+        *,
+        intercept_scaling: float = 1.0,
+        random_state: Any = None,
+    ) -> None:
+        self.learning_rate = learning_rate
+        self.epochs = epochs
+        self.epsilon = epsilon
+        self.fit_intercept = fit_intercept
+        self.intercept_scaling = intercept_scaling
+        self.random_state = random_state
+
+    def influence(self, X: ArrayLike) -> Floats:
+        """Return Rηρ, how far adding each row could move θ."""
+        return self._own_steps(X) + self.added_shift_
+
+    def replacement_influence(self, X: ArrayLike) -> Floats:
+        """Return 2Rηρ, how far changing each added row's target could move θ."""
+        return 2 * self._own_steps(X) + self.replaced_shift_
+
+    def _own_steps(self, X: ArrayLike) -> Floats:
+        return self.epochs * self.learning_rate * self.epsilon * self.sensitivity(X)
+
+    def _prepare(self, features: Floats) -> None:
+        super()._prepare(features)
+        check_count(self.epochs, "epochs")
+        rate = check_positive(self.learning_rate, "learning_rate")
+        smoothness = squared_norms(features) + self._constant**2
+        if rate * smoothness.max() > 2:
+            raise InputError(
+                f"learning_rate = {rate:g} breaks the step-size condition of the stability bound: "
+                f"row {smoothness.argmax()} (counting from 0) allows at most "
+                f"{2 / smoothness.max():.4g}; lower it, or pass standardize=True to StableConformal"
+            )
+        self.seed_ = draw_seed(self.random_state)
+
+    def _train(self, features: Floats, targets: Floats) -> None:
+        from .sgd_compiled import huber_steps
+
+        centre, design = self._centre(targets), self._design(features)
+        centred, weights = targets - centre, np.zeros(design.shape[1])
+        rate, epsilon = float(self.learning_rate), float(self.epsilon)
+        for order in reshuffles(len(design), self.epochs, self.seed_):
+            huber_steps(design, centred, order, weights, rate, epsilon)
+        self._keep(weights, centre)
