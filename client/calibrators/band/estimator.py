@@ -1,0 +1,239 @@
+"""The prediction band as a scikit-learn estimator."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted
+
+from ....common.errors import FedcpWarning, InputError
+from ....common.validation import (
+    Floats,
+    as_matrix,
+    as_vector,
+    check_choice,
+    check_fraction,
+    check_positive,
+)
+from .calibration import CALIBRATIONS, calibrate
+from .diagnostics import warn_if_capped, warn_if_outlier
+from .inputs import (
+    as_generator,
+    as_points,
+    as_targets,
+    as_validation,
+    check_delta,
+    column_names,
+    read_settings,
+)
+from .model import Problem
+from .state import estimator_state, restore_estimator
+from .tuning import choose_gamma, natural_gamma
+
+__all__ = ["PredictionBand"]
+
+_VANISHING_GAMMA = 1e-9
+
+
+class PredictionBand(BaseEstimator):
+    """The band m(x) ± √((1 + δ) v(x)) of Liang's "Universal Prediction Band via Semi-Definite
+    Programming". `fit` finds the simplest variance v that holds every training row, and
+    `conformalize` chooses δ on other rows. Features are used as given.
+
+    Parameters
+    ----------
+    alpha : the share of new rows that the calibrated band may miss.
+    gamma : the price of a complex mean in program (3); chosen on validation rows if omitted.
+    mean_kernel, variance_kernel : "rbf", "linear", "polynomial", "matern" or
+        "inverse_multiquadric". The variance kernel "identity" gives kernel ridge regression.
+    mean_gamma, variance_gamma : the kernel's scale. If omitted, 1 / the median squared distance
+        for a radial kernel, and 1 for a polynomial.
+    mean_degree, variance_degree, mean_coef0, variance_coef0 : as in (coef0 + gamma x·z)^degree.
+    center : whether program (3) first takes the average off the targets.
+    max_rank : the cap on each kernel's rank.
+    variance_floor : the least variance, as a multiple of the squared median training residual.
+    calibration : "split" for split conformal, or "dyadic" for the paper's Algorithm 1.
+    max_delta : Algorithm 1's Δ; if omitted, the least δ that covers every calibration row.
+    delta : a δ to use until `conformalize` is called, with no guarantee.
+    random_state : seeds the validation split.
+
+    Attributes
+    ----------
+    objective_, duality_gap_ : the program's value, and the most by which it can exceed the
+        optimum at this rank, as a share.
+    gamma_ : the γ used, or None under program (1).
+    rank_, mean_rank_, rank_capped_ : the kernels' ranks, and whether `max_rank` cut either short.
+    outlier_ : the training row that sets the whole band, or None.
+    threshold_, delta_, guarantee_ : 1 + δ, δ, and "exact", "approximate" or "heuristic".
+
+    Examples
+    --------
+    >>> x = np.random.default_rng(0).uniform(0, 2, 400)
+    >>> y = x * np.random.default_rng(1).normal(size=400)
+    >>> band = PredictionBand().fit(x[:200], y[:200]).conformalize(x[200:], y[200:])
+    >>> narrow, wide = np.diff(band.predict_interval([0.2, 1.8]))[:, 0]
+    >>> bool(wide > 2 * narrow), band.guarantee_
+    (True, 'exact')
+    """
+
+    def __init__(
+        self,
+        alpha: float = 0.1,
+        *,
+        gamma: float | None = None,
+        mean_kernel: str = "rbf",
+        mean_gamma: float | None = None,
+        mean_degree: int = 2,
+        mean_coef0: float = 1.0,
+        variance_kernel: str = "rbf",
+        variance_gamma: float | None = None,
+        variance_degree: int = 2,
+        variance_coef0: float = 1.0,
+        center: bool = False,
+        max_rank: int = 200,
+        variance_floor: float = 0.01,
+        calibration: str = "split",
+        max_delta: float | None = None,
+        delta: float | None = None,
+        random_state: int | np.random.RandomState | None = 0,
+    ) -> None:
+        self.alpha = alpha
+        self.gamma = gamma
+        self.mean_kernel = mean_kernel
+        self.mean_gamma = mean_gamma
+        self.mean_degree = mean_degree
+        self.mean_coef0 = mean_coef0
+        self.variance_kernel = variance_kernel
+        self.variance_gamma = variance_gamma
+        self.variance_degree = variance_degree
+        self.variance_coef0 = variance_coef0
+        self.center = center
+        self.max_rank = max_rank
+        self.variance_floor = variance_floor
+        self.calibration = calibration
+        self.max_delta = max_delta
+        self.delta = delta
+        self.random_state = random_state
+
+    def fit(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        predictions: ArrayLike | None = None,
+        *,
+        validation: tuple[ArrayLike, ArrayLike] | None = None,
+    ) -> Self:
+        """Solve program (1) around `predictions`, or program (3) without them, on all the rows.
+
+        An omitted γ is chosen on `validation`, a pair (X, y), or else on a split of these rows.
+        Raises `SolverError` unless the solution is shown to be accurate.
+        """
+        alpha, _, _ = self._calibration_settings()
+        threshold = 1 + (check_delta(self.delta, "delta") or 0.0)
+        if self.gamma is not None:
+            check_positive(self.gamma, "gamma", allow_zero=True)
+        points, names = as_matrix(X, "X"), column_names(X)
+        if points.size == 0:
+            raise InputError(f"X needs at least one row and one column, not {points.shape}")
+        targets = as_targets(y, "y", len(points))
+        settings = read_settings(vars(self), points, learn_mean=predictions is None)
+
+        gamma = 0.0
+        if predictions is not None:
+            given = as_targets(predictions, "predictions", len(points))
+            problem = Problem(points, targets - given, settings, np.abs(targets) + np.abs(given))
+        else:
+            problem = Problem(points, targets, settings)
+            if self.gamma is None:
+                held = as_validation(validation, points.shape[1], names)
+                gamma = choose_gamma(problem, alpha, held, as_generator(self.random_state))
+            else:
+                gamma = float(self.gamma) or _VANISHING_GAMMA * natural_gamma(problem)
+        fit = problem.fit(gamma)
+        capped, outlier = warn_if_capped(problem), warn_if_outlier(problem, gamma, fit.band)
+
+        self._band = fit.band
+        self.objective_, self.duality_gap_ = fit.objective, fit.gap
+        self.gamma_ = gamma if problem.mean else None
+        self.rank_ = len(problem.variance.anchors if problem.variance else points)
+        self.mean_rank_ = len(problem.mean.anchors) if problem.mean else 0
+        self.rank_capped_, self.outlier_ = capped, outlier
+        self.threshold_, self.guarantee_ = threshold, "heuristic"
+        self.n_features_in_ = points.shape[1]
+        vars(self).pop("feature_names_in_", None)
+        if names is not None:
+            self.feature_names_in_ = np.array(names, dtype=object)
+        return self
+
+    def conformalize(
+        self, X: ArrayLike, y: ArrayLike, predictions: ArrayLike | None = None
+    ) -> Self:
+        """Choose δ on rows that `fit` has not seen."""
+        points = self._points(X)
+        residuals = as_targets(y, "y", len(points)) - self._centres(points, predictions)
+        scores = residuals**2 / self._band.variances(points)
+        self.threshold_, self.guarantee_ = calibrate(scores, *self._calibration_settings())
+        return self
+
+    @property
+    def delta_(self) -> float:
+        return self.threshold_ - 1
+
+    def predict(self, X: ArrayLike, predictions: ArrayLike | None = None) -> Floats:
+        """Return the mean m(x), which under program (1) is `predictions`."""
+        return self._centres(self._points(X), predictions)
+
+    def variance(self, X: ArrayLike) -> Floats:
+        """Return v(x), before calibration. It envelops the squared residuals, not their mean."""
+        points = self._points(X)
+        return self._band.variances(points)
+
+    def predict_interval(self, X: ArrayLike, predictions: ArrayLike | None = None) -> Floats:
+        """Return the lower and upper ends, with the shape (rows, 2)."""
+        points = self._points(X)
+        centres = self._centres(points, predictions)
+        if self.guarantee_ == "heuristic" and self.delta is None:
+            warnings.warn(
+                "the band is not calibrated, so alpha has no effect: call conformalize on "
+                "held-out rows, or set delta=0 to use the band as fitted",
+                FedcpWarning,
+                stacklevel=2,
+            )
+        widths = np.sqrt(self.threshold_) * np.sqrt(self._band.variances(points))
+        if self.guarantee_ != "heuristic":
+            # A score tied with the threshold must stay inside despite rounding.
+            widths *= 1 + 1e-13
+        return np.column_stack([centres - widths, centres + widths])
+
+    def get_state(self) -> dict[str, Any]:
+        """Return the fitted band as plain values. They include features of training rows."""
+        check_is_fitted(self)
+        return estimator_state(self)
+
+    @classmethod
+    def from_state(cls, state: Mapping[str, Any]) -> Self:
+        """Rebuild a band from `get_state`, directly or after a round trip through JSON."""
+        return restore_estimator(cls, state)
+
+    def _calibration_settings(self) -> tuple[float, str, float | None]:
+        return (
+            check_fraction(self.alpha, "alpha"),
+            check_choice(self.calibration, "calibration", CALIBRATIONS),
+            check_delta(self.max_delta, "max_delta"),
+        )
+
+    def _points(self, X: ArrayLike) -> Floats:
+        check_is_fitted(self)
+        return as_points(X, "X", self.n_features_in_, getattr(self, "feature_names_in_", None))
+
+    def _centres(self, points: Floats, predictions: ArrayLike | None) -> Floats:
+        if self._band.mean is None:
+            if predictions is None:
+                raise InputError("the band was fitted around predictions, so it needs them here")
+            return as_vector(predictions, "predictions", rows=len(points))
+        if predictions is not None:
+            raise InputError("the band learnt its own mean, so it takes no predictions")
+        return self._band.centres(points)

@@ -1,0 +1,116 @@
+"""Checks of what a user passes to a band."""
+
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.utils import check_random_state
+
+from ....common.errors import InputError
+from ....common.validation import (
+    Floats,
+    as_matrix,
+    as_vector,
+    check_choice,
+    check_count,
+    check_positive,
+)
+from ..kernels import KERNELS, Kernel, median_gamma
+from .model import Settings
+
+__all__ = [
+    "as_generator",
+    "as_points",
+    "as_targets",
+    "as_validation",
+    "check_delta",
+    "column_names",
+    "read_settings",
+]
+
+
+def column_names(table: Any) -> list[str] | None:
+    """Return a data frame's column names, if they are distinct texts."""
+    names = list(getattr(table, "columns", ()))
+    usable = all(isinstance(name, str) for name in names) and len(set(names)) == len(names)
+    return names if names and usable else None
+
+
+def as_points(table: ArrayLike, name: str, columns: int, names: Sequence[str] | None) -> Floats:
+    """Convert new rows, matching columns by name where both sides have names."""
+    given = column_names(table)
+    if names is None or given is None:
+        return as_matrix(table, name, columns=columns)
+    if set(given) != set(names):
+        raise InputError(f"{name} has the columns {given}, and the band was fitted on {[*names]}")
+    return as_matrix(table, name)[:, [given.index(column) for column in names]]
+
+
+def as_targets(values: ArrayLike, name: str, rows: int) -> Floats:
+    """Convert targets or predictions, refusing sizes whose squares a float cannot hold."""
+    vector = as_vector(values, name, rows=rows)
+    largest = np.abs(vector).max(initial=0.0)
+    if largest > 1e100 or 0 < largest < 1e-100:
+        raise InputError(f"{name} is of size {largest:.3g}; rescale it to within 1e-100 to 1e100")
+    return vector
+
+
+def as_validation(
+    pair: Any, columns: int, names: Sequence[str] | None
+) -> tuple[Floats, Floats] | None:
+    """Convert the validation rows, if there are any."""
+    if pair is None:
+        return None
+    if not isinstance(pair, tuple | list) or len(pair) != 2:
+        raise InputError("validation must be a pair (X, y)")
+    points = as_points(pair[0], "validation X", columns, names)
+    if len(points) == 0:
+        raise InputError("validation has no rows")
+    return points, as_targets(pair[1], "validation y", len(points))
+
+
+def check_delta(value: Any, name: str) -> float | None:
+    """Return `value` if it is None, or a finite number that leaves 1 + δ at zero or more."""
+    if value is None:
+        return None
+    if not isinstance(value, Real) or not -1 <= float(value) < np.inf:
+        raise InputError(f"{name} must be a finite number, −1 or more, not {value!r}")
+    return float(value)
+
+
+def as_generator(seed: Any) -> np.random.RandomState:
+    """Read scikit-learn's `random_state`."""
+    try:
+        return check_random_state(seed)
+    except ValueError as error:
+        raise InputError(f"random_state is not usable: {error}") from None
+
+
+def read_settings(params: Mapping[str, Any], points: Floats, learn_mean: bool) -> Settings:
+    """Check an estimator's parameters, and fill in each radial kernel's scale where omitted."""
+    check_choice(params["mean_kernel"], "mean_kernel", KERNELS)
+    check_choice(params["variance_kernel"], "variance_kernel", (*KERNELS, "identity"))
+    if not isinstance(params["center"], bool | np.bool_):
+        raise InputError(f"center must be True or False, not {params['center']!r}")
+    identity = params["variance_kernel"] == "identity"
+    return Settings(
+        mean_kernel=_kernel(params, "mean", points) if learn_mean else None,
+        variance_kernel=None if identity else _kernel(params, "variance", points),
+        max_rank=check_count(params["max_rank"], "max_rank"),
+        variance_floor=check_positive(params["variance_floor"], "variance_floor", allow_zero=True),
+        center=bool(params["center"]),
+    )
+
+
+def _kernel(params: Mapping[str, Any], role: str, points: Floats) -> Kernel:
+    name, gamma = params[f"{role}_kernel"], params[f"{role}_gamma"]
+    if gamma is None:
+        gamma = 1.0 if name in ("linear", "polynomial") else median_gamma(points, sample=250)
+    return Kernel(
+        name,
+        gamma=check_positive(gamma, f"{role}_gamma"),
+        degree=check_count(params[f"{role}_degree"], f"{role}_degree"),
+        coef0=check_positive(params[f"{role}_coef0"], f"{role}_coef0", allow_zero=True),
+    )
