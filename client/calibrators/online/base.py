@@ -1,0 +1,300 @@
+"""What every tracker does: stream, run, tune, save and resume."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
+from sklearn.exceptions import NotFittedError
+
+from ....common.errors import InputError
+from ....common.files.atomic import PathLike
+from ....common.files.documents import open_document, write_document
+from ....common.validation import Bools, Floats, as_floats, as_vector, check_count
+from .inputs import LARGEST, as_features, as_score, as_scores
+from .scorecasters import Forecaster
+from .streams import Stream
+from .tuning import grid_unit, search
+
+__all__ = ["OnlineTracker", "Settings"]
+
+Settings = dict[str, Any]
+
+_KIND = "online-tracker"
+_CALLABLE = "callable"
+
+
+class OnlineTracker(BaseEstimator):
+    """Base of the trackers. `OnlineTracker.load` opens a saved tracker of any class.
+
+    A tracker starts at its first use; `fit` is optional. From then on `settings_` holds the
+    settings in force, and each tunable one is also an attribute, such as `learning_rate_`.
+    """
+
+    guarantee: ClassVar[str] = (
+        "approximate: the share of covered steps tends to 1 − α on any bounded stream; "
+        "no single step has a guarantee"
+    )
+    _takes_features: ClassVar[bool] = False
+    _tunable: ClassVar[tuple[str, ...]] = ("learning_rate",)
+
+    settings_: Settings
+    n_features_in_: int
+    _stream: Stream | None = None
+    _tuned: Settings | None = None
+    _pending: Floats | None = None  # the features given to `predict`, until `update`
+
+    def predict(self, features: ArrayLike | None = None) -> float:
+        """Return the threshold for the next score."""
+        stream = self._stream
+        if features is None and stream is not None and stream.upcoming is not None:
+            return stream.upcoming
+        row = None if features is None else _as_row(features)
+        threshold = self._stream_for(0 if row is None else len(row)).step(math.nan, row)
+        self._pending = row
+        return threshold
+
+    def update(self, score: float | None, features: ArrayLike | None = None) -> Self:
+        """Learn from one score. A missing one (NaN or None) changes nothing.
+
+        `features` defaults to those just given to `predict`.
+        """
+        value = score if isinstance(score, float) and abs(score) <= LARGEST else as_score(score)
+        row = self._pending if features is None else _as_row(features)
+        if row is not None or not math.isnan(value):
+            self._stream_for(0 if row is None else len(row)).step(value, row)
+            self._pending = None
+        return self
+
+    def run(self, scores: ArrayLike, features: ArrayLike | None = None) -> Floats:
+        """Return the threshold issued before each score, carrying on from the present state."""
+        values = as_scores(scores)
+        rows = as_features(features, len(values))
+        thresholds = self._stream_for(rows.shape[1]).run(values, rows)
+        self._pending = None
+        return thresholds
+
+    def predict_interval(self, predictions: ArrayLike, features: ArrayLike | None = None) -> Floats:
+        """Return (rows, 2) intervals for the next step, where the score is |y − prediction|.
+
+        A negative threshold means an empty set, which is given as the prediction alone.
+        """
+        centres = as_vector(np.atleast_1d(as_floats(predictions, "predictions")), "predictions")
+        half_width = max(self.predict(features), 0.0)
+        return np.column_stack((centres - half_width, centres + half_width))
+
+    def predict_set(self, scores: ArrayLike, features: ArrayLike | None = None) -> Bools:
+        """Return which candidates the next set holds, given each candidate's score."""
+        return as_floats(scores, "scores") <= self.predict(features)
+
+    def fit(
+        self,
+        scores: ArrayLike,
+        features: ArrayLike | None = None,
+        *,
+        grid: Mapping[str, Iterable[Any]] | None = None,
+        widen: bool = True,
+    ) -> Self:
+        """Tune the settings left at None on validation scores, and restart the stream.
+
+        `grid` gives other values to try for any setting. With `widen`, the paper's grid moves to
+        the scale of the scores and grows past an edge that holds the best value. `trials_` lists
+        each trial with its loss and coverage.
+        """
+        from .compiled_descent import loss_and_coverage
+
+        values = as_scores(scores)
+        rows, present = as_features(features, len(values)), ~np.isnan(values)
+        values, rows = values[present], rows[present]
+        if not len(values):
+            raise InputError("tuning needs scores, and there are none that are not missing")
+        given = self.get_params(deep=False)
+        axes = self._grid(values, grid_unit(values) if widen else 1.0)
+        axes = {name: axis for name, axis in axes.items() if given[name] is None}
+        axes |= self._checked_grid(grid or {})
+        forecasts: dict[tuple[Any, ...], Floats] = {}
+        largest = float(values.max())
+
+        def evaluate(trial: Settings) -> tuple[float, float]:
+            settings = self._checked(given | trial)
+            if "max_score" in settings and settings["max_score"] is None:
+                settings["max_score"] = largest  # the paper's price for an infinite threshold
+            stream = self._new_stream(settings, rows.shape[1])
+            key = tuple(settings.get(name) for name in ("order", "window", "burn_in"))
+            if key not in forecasts:
+                forecasts[key] = stream.forecasts(values)
+            thresholds = stream.run(values, rows, forecasts[key])
+            return loss_and_coverage(values, thresholds, settings["alpha"])
+
+        self._check_features(rows.shape[1])
+        alpha = self._checked(given)["alpha"]
+        self._tuned, self.trials_ = search(
+            evaluate, axes, alpha=alpha, steps=len(values), widen=widen
+        )
+        self._start(given | self._tuned, rows.shape[1])
+        return self
+
+    def conformalize(self, scores: ArrayLike, features: ArrayLike | None = None) -> Self:
+        """Tune on past scores and then run over them, to be ready for the step that follows."""
+        self.fit(scores, features).run(scores, features)
+        return self
+
+    def reset(self) -> Self:
+        """Forget the stream, and keep the tuned settings."""
+        if self._stream is not None:
+            self._start(self.get_params(deep=False) | (self._tuned or {}), self.n_features_in_)
+        return self
+
+    def set_params(self, **params: Any) -> Self:
+        """Change settings. This forgets the stream and the tuning."""
+        super().set_params(**params)
+        if params:
+            for name in [name for name in vars(self) if name.endswith("_")]:
+                delattr(self, name)
+            self._stream = self._tuned = self._pending = None
+        return self
+
+    @property
+    def n_steps_(self) -> int:
+        """The number of scores seen, without the missing ones."""
+        return int(self._array("tally")[0])
+
+    @property
+    def coverage_(self) -> float:
+        """The share of those scores that were at most their threshold."""
+        return 1 - float(self._array("tally")[1]) / self.n_steps_ if self.n_steps_ else math.nan
+
+    def get_state(self) -> dict[str, Any]:
+        """Return a copy of all that `from_state` needs, as plain values and arrays."""
+        state = {
+            "tracker": type(self).__name__,
+            "state_version": 1,
+            "guarantee": self.guarantee,
+            "params": _without_code(self.get_params(deep=False)),
+            "tuned": None if self._tuned is None else dict(self._tuned),
+        }
+        if self._stream is None:
+            self._checked(self.get_params(deep=False))
+            return state
+        return state | {
+            "settings": _without_code(self.settings_),
+            "features": self.n_features_in_,
+            "pending": None if self._pending is None else self._pending.copy(),
+            "stream": self._stream.get_state(),
+        }
+
+    @classmethod
+    def from_state(cls, state: Mapping[str, Any], *, scorecaster: Forecaster | None = None) -> Self:
+        """Resume a tracker. Code is never saved, so a callable `scorecaster` is given again."""
+        try:
+            if state["state_version"] != 1:
+                raise InputError(f"state version {state['state_version']!r} needs a newer fedcp")
+            tracker = cls._named(state["tracker"])(**_with_code(state["params"], scorecaster))
+            tracker._tuned = None if state["tuned"] is None else dict(state["tuned"])
+            if "settings" in state:
+                count = check_count(state["features"], "features", least=0, most=1_000_000)
+                stream = tracker._start(_with_code(state["settings"], scorecaster), count)
+                stream.set_state(state["stream"])
+                if state["pending"] is not None:
+                    tracker._pending = as_vector(state["pending"], "pending", rows=count).copy()
+        except KeyError as error:
+            raise InputError(f"the tracker's state lacks {error}") from None
+        except TypeError as error:
+            raise InputError(f"the tracker's state is not usable: {error}") from None
+        return tracker
+
+    def save(self, path: PathLike) -> None:
+        """Write the state as JSON. It holds recent scores, so only its owner may read it."""
+        write_document(path, _KIND, self.get_state(), private=True)
+
+    @classmethod
+    def load(cls, path: PathLike, *, scorecaster: Forecaster | None = None) -> Self:
+        """Resume a tracker from a file that `save` wrote."""
+        with open_document(path, _KIND) as document:
+            name, params = document["tracker"], dict(document["params"])
+        # These two faults are the caller's, so they are not reported as damage to the file.
+        cls._named(name)
+        _with_code(params, scorecaster)
+        with open_document(path, _KIND) as document:
+            return cls.from_state(document, scorecaster=scorecaster)
+
+    def _checked(self, given: Settings) -> Settings:
+        """Return valid settings, with defaults in place of None."""
+        raise NotImplementedError
+
+    def _new_stream(self, settings: Settings, features: int) -> Stream:
+        """Return the state before the first score."""
+        raise NotImplementedError
+
+    def _grid(self, scores: Floats, unit: float) -> dict[str, Sequence[Any]]:
+        """Return the paper's grid, for scores measured in `unit`."""
+        raise NotImplementedError
+
+    @classmethod
+    def _named(cls, name: Any) -> type[Self]:
+        classes = [cls]
+        for candidate in classes:
+            if candidate.__name__ == name:
+                return candidate
+            classes.extend(candidate.__subclasses__())
+        raise InputError(f"the saved tracker is a {name!r}, which is not a {cls.__name__}")
+
+    def _checked_grid(self, grid: Mapping[str, Iterable[Any]]) -> dict[str, Sequence[Any]]:
+        given = self.get_params(deep=False)
+        axes: dict[str, Sequence[Any]] = {}
+        for name, values in grid.items():
+            if name == "alpha" or name not in given:
+                raise InputError(f"{type(self).__name__} has no setting {name!r} to tune")
+            axes[name] = list(values) if isinstance(values, Iterable) else []
+            if not axes[name] or not all(
+                isinstance(v, int | float | np.number) for v in axes[name]
+            ):
+                raise InputError(f"the grid for {name} must be a list of numbers, not {values!r}")
+        return axes
+
+    def _check_features(self, count: int) -> None:
+        if count and not self._takes_features:
+            raise InputError(f"{type(self).__name__} takes no features; LinearQuantileTracker does")
+
+    def _start(self, given: Settings, features: int) -> Stream:
+        self._check_features(features)
+        settings = self._checked(given)
+        self._stream, self._pending = self._new_stream(settings, features), None
+        self.settings_, self.n_features_in_ = settings, features
+        for name in self._tunable:
+            setattr(self, f"{name}_", settings[name])
+        return self._stream
+
+    def _stream_for(self, features: int) -> Stream:
+        if self._stream is None:
+            return self._start(self.get_params(deep=False), features)
+        if features != self.n_features_in_:
+            raise InputError(
+                f"this tracker takes {self.n_features_in_} features a step, and got {features}"
+            )
+        return self._stream
+
+    def _array(self, name: str) -> Floats:
+        if self._stream is None:
+            raise NotFittedError("this tracker has not started; call fit, run or predict first")
+        return self._stream.arrays[name]
+
+
+def _as_row(features: ArrayLike) -> Floats:
+    return as_features(as_floats(features, "features").reshape(1, -1), 1)[0].copy()
+
+
+def _without_code(settings: Settings) -> Settings:
+    return {name: _CALLABLE if callable(value) else value for name, value in settings.items()}
+
+
+def _with_code(settings: Mapping[str, Any], scorecaster: Forecaster | None) -> Settings:
+    if "scorecaster" not in settings or settings["scorecaster"] != _CALLABLE:
+        if scorecaster is not None:
+            raise InputError("the saved tracker used no callable, so it takes no scorecaster")
+        return dict(settings)
+    if not callable(scorecaster):
+        raise InputError("the saved tracker used a callable; pass it again as scorecaster=")
+    return {**settings, "scorecaster": scorecaster}

@@ -1,0 +1,265 @@
+"""The paper's trackers: linear, scalar, and scalar with a scorecaster."""
+
+import math
+from collections.abc import Sequence
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ....common.errors import InputError
+from ....common.validation import (
+    Floats,
+    as_floats,
+    as_vector,
+    check_count,
+    check_fraction,
+    check_positive,
+)
+from .base import OnlineTracker, Settings
+from .diagnostics import long_run_coverage_bound
+from .inputs import check_decay
+from .scorecasters import Forecaster, check_scorecaster
+from .streams import Stream
+from .tuning import BIASES, ORDERS, RATES
+
+__all__ = ["LinearQuantileTracker", "ScalarQuantileTracker"]
+
+# Rates for standardised scores, used when none is given or tuned.
+_FIXED_RATE, _DECAYING_RATE = 0.05, 1.0
+
+
+class _GradientTracker(OnlineTracker):
+    """Algorithm 1 on a threshold that is linear in θ."""
+
+    _tunable = ("learning_rate", "order", "bias")
+    standardize: bool | None
+
+    @property
+    def theta_(self) -> Floats:
+        """The weights of the lags (oldest first), the features and the bias."""
+        return self._array("theta").copy()
+
+    def coverage_bound(self) -> float:
+        """Return Theorem 4.1's bound on |coverage_ − (1 − α)| for the stream so far.
+
+        The proof uses Ks + Kq only to bound the gap between a score and its threshold without the
+        bias term, so the largest gap seen takes its place. A step before the lags were filled
+        made no update, and adds 1 / T.
+        """
+        steps, _, idle, reach = self._array("tally")
+        if steps == 0:
+            return math.inf
+        settings = self.settings_
+        start = self._new_stream(settings, self.n_features_in_).arrays["theta"][-1]
+        return float(idle / steps) + long_run_coverage_bound(
+            int(steps),
+            score_bound=max(reach, abs(start * settings["bias"])),
+            **{name: settings[name] for name in ("learning_rate", "bias", "decay", "batch_size")},
+        )
+
+    def _checked_descent(self, given: Settings) -> Settings:
+        rate, standardize = given["learning_rate"], given["standardize"]
+        if standardize not in (None, True, False):
+            raise InputError(f"standardize must be True, False or None, not {standardize!r}")
+        decay = check_decay(given["decay"])
+        bias = check_positive(1.0 if given["bias"] is None else given["bias"], "bias")
+        default = (_DECAYING_RATE if decay else _FIXED_RATE) / max(bias * bias, 1.0)
+        return {
+            "alpha": check_fraction(given["alpha"], "alpha"),
+            "learning_rate": check_positive(default if rate is None else rate, "learning_rate"),
+            "bias": bias,
+            "decay": decay,
+            "batch_size": check_count(given["batch_size"], "batch_size", most=10**9),
+            "standardize": rate is None if standardize is None else bool(standardize),
+        }
+
+    def _descent(self, settings: Settings, order: int, features: int) -> Stream:
+        from .compiled_descent import descend, descend_short
+
+        theta = _first_weights(settings, order, features)
+        radius, bounds = settings.get("radius"), settings.get("bounds")
+        lowest, highest = bounds or (-math.inf, math.inf)
+        if bounds:
+            theta[:-1] = theta[:-1].clip(lowest, highest)
+        if radius and (norm := math.hypot(*theta[:-1])) > radius:
+            theta[:-1] *= radius / norm
+        standardize, batch_size = settings["standardize"], settings["batch_size"]
+        constants = [settings[name] for name in ("alpha", "learning_rate", "decay", "bias")]
+        # The tally: steps, misses, steps without a gradient, and the largest gap.
+        arrays = {"tally": np.zeros(4), "theta": theta, "lags": np.zeros(order)}
+        options = radius or bounds or standardize or features or settings.get("scorecaster")
+        if order <= 2 and batch_size == 1 and not options:
+            return Stream(descend_short, constants, arrays, settings)
+        constants += [batch_size, radius or math.inf, lowest, highest, standardize]
+        arrays["gradient"] = np.zeros(len(theta))
+        arrays["centre"] = np.zeros(1 + features)
+        arrays["spread"] = np.full(1 + features, 0.0 if standardize else 1.0)
+        return Stream(descend, constants, arrays, settings)
+
+
+class LinearQuantileTracker(_GradientTracker):
+    """Linear quantile tracking: the threshold is θ · (last `order` scores, features, bias).
+
+    Parameters
+    ----------
+    alpha
+        The share of scores that may exceed their threshold.
+    order, learning_rate, bias
+        The number of lags, the rate η and the constant covariate. `fit` tunes those left at None.
+        Without `fit` they are 2, a rate for standardised scores, and 1.
+    decay
+        The rate of batch b is η · b^−decay. The paper's decaying rate has 0.6.
+    batch_size
+        The number of gradients averaged in each update.
+    radius, bounds
+        Project the weights, except the bias's, onto a ball or onto a box (lowest, highest).
+    initial_weights
+        The first θ. By default 1 / order for the lags and the bias, and 0 for the features.
+    standardize
+        Centre and scale scores and features by moving averages of their past. By default this is
+        done when no learning rate is given or tuned, so that any scale works.
+
+    >>> tracker = LinearQuantileTracker(alpha=0.1, order=1, learning_rate=0.1, bias=1.0)
+    >>> tracker.run([2.0, 4.0, 1.0]).round(2).tolist()
+    [0.0, 3.0, 5.81]
+    """
+
+    _takes_features = True
+
+    def __init__(
+        self,
+        alpha: float = 0.1,
+        order: int | None = None,
+        learning_rate: float | None = None,
+        bias: float | None = None,
+        *,
+        decay: float = 0.0,
+        batch_size: int = 1,
+        radius: float | None = None,
+        bounds: tuple[float, float] | None = None,
+        initial_weights: ArrayLike | None = None,
+        standardize: bool | None = None,
+    ) -> None:
+        self.alpha = alpha
+        self.order = order
+        self.learning_rate = learning_rate
+        self.bias = bias
+        self.decay = decay
+        self.batch_size = batch_size
+        self.radius = radius
+        self.bounds = bounds
+        self.initial_weights = initial_weights
+        self.standardize = standardize
+
+    def _checked(self, given: Settings) -> Settings:
+        order, radius, bounds = given["order"], given["radius"], given["bounds"]
+        weights = given["initial_weights"]
+        if radius is not None and bounds is not None:
+            raise InputError("give radius or bounds, not both")
+        if bounds is not None:
+            box = as_floats(bounds, "bounds")
+            if box.shape != (2,) or not box[0] < box[1]:
+                raise InputError(f"bounds must be (lowest, highest), not {bounds!r}")
+            bounds = box.tolist()
+        if weights is not None:
+            weights = as_vector(weights, "initial_weights").tolist()
+        return self._checked_descent(given) | {
+            "order": check_count(2 if order is None else order, "order", least=0, most=100_000),
+            "radius": None if radius is None else check_positive(radius, "radius"),
+            "bounds": bounds,
+            "initial_weights": weights,
+        }
+
+    def _new_stream(self, settings: Settings, features: int) -> Stream:
+        return self._descent(settings, settings["order"], features)
+
+    def _grid(self, scores: Floats, unit: float) -> dict[str, Sequence[Any]]:
+        if self.initial_weights is not None and self.order is None:
+            raise InputError("initial_weights fixes the number of lags, so give order too")
+        # Scores c times larger get the same run from a bias c times larger and a rate c times less.
+        unit = 1.0 if self.standardize else unit
+        return {
+            "learning_rate": [rate / unit for rate in RATES],
+            "order": ORDERS,
+            "bias": [bias * unit for bias in BIASES],
+        }
+
+
+class ScalarQuantileTracker(_GradientTracker):
+    """Scalar quantile tracking: the threshold is θ · bias, plus a scorecaster's forecast.
+
+    Parameters
+    ----------
+    alpha, learning_rate, bias, decay, batch_size, standardize
+        As for `LinearQuantileTracker`.
+    scorecaster
+        None, "ar" (autoregression of the 1 − α quantile), "ar-mean" (least squares), "theta", or
+        a callable from the latest scores, oldest first, to a forecast of the next.
+    order
+        The lags of an autoregressive scorecaster: 1, unless `fit` tunes it.
+    window, burn_in
+        The scorecaster sees the last `window` scores, and forecasts 0 until it has `burn_in`.
+
+    >>> ScalarQuantileTracker(learning_rate=1.0).run([2.0, 0.0, 0.0]).round(2).tolist()
+    [1.0, 1.9, 1.8]
+    """
+
+    def __init__(
+        self,
+        alpha: float = 0.1,
+        learning_rate: float | None = None,
+        *,
+        scorecaster: str | Forecaster | None = None,
+        order: int | None = None,
+        window: int = 200,
+        burn_in: int = 10,
+        bias: float | None = None,
+        decay: float = 0.0,
+        batch_size: int = 1,
+        standardize: bool | None = None,
+    ) -> None:
+        self.alpha = alpha
+        self.learning_rate = learning_rate
+        self.scorecaster = scorecaster
+        self.order = order
+        self.window = window
+        self.burn_in = burn_in
+        self.bias = bias
+        self.decay = decay
+        self.batch_size = batch_size
+        self.standardize = standardize
+
+    def _checked(self, given: Settings) -> Settings:
+        return self._checked_descent(given) | check_scorecaster(given)
+
+    def _new_stream(self, settings: Settings, features: int) -> Stream:
+        return self._descent(settings, 0, 0)
+
+    def _grid(self, scores: Floats, unit: float) -> dict[str, Sequence[Any]]:
+        unit = 1.0 if self.standardize or self.learning_rate is not None else unit
+        grid: dict[str, Sequence[Any]] = {
+            "learning_rate": [rate / unit for rate in RATES],
+            "bias": [unit],
+        }
+        return grid | {"order": ORDERS} if self.scorecaster in ("ar", "ar-mean") else grid
+
+
+def _first_weights(settings: Settings, order: int, features: int) -> Floats:
+    given, count = settings.get("initial_weights"), order + features + 1
+    if given is not None:
+        if len(given) != count:
+            raise InputError(
+                f"initial_weights has {len(given)} entries, where {order} lags, "
+                f"{features} features and the bias need {count}"
+            )
+        return np.array(given)
+    theta = np.zeros(count)
+    if not settings["standardize"]:
+        theta[:order] = theta[-1] = 1 / max(order, 1)
+    else:
+        # The normal quantile, in mean absolute deviations.
+        quantile = -NormalDist().inv_cdf(settings["alpha"]) * math.sqrt(math.pi / 2)
+        theta[-1] = quantile / settings["bias"]
+    return theta
