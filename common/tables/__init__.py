@@ -1,0 +1,18 @@
+"""The one table reader behind every command, and the one CSV writer."""
+
+from .cases import Cases, cases_from, read_site_cases
+from .options import ReadOptions
+from .reading import read_site_tables, read_table
+from .table import Table
+from .writing import write_csv
+
+__all__ = [
+    "Cases",
+    "ReadOptions",
+    "Table",
+    "cases_from",
+    "read_site_cases",
+    "read_site_tables",
+    "read_table",
+    "write_csv",
+]

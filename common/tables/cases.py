@@ -1,0 +1,142 @@
+"""A model's outputs and the truth, taken from a table."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..conformal.inputs import as_probabilities
+from ..errors import InputError
+from ..files.atomic import PathLike
+from ..text import printable
+from ..validation import Floats, Ints, check_choice
+from .classes import classes_of, columns_in_order, label_codes, probability_columns
+from .names import listed
+from .options import ReadOptions
+from .reading import filled_categories, read_site_tables
+from .table import Table
+
+__all__ = ["Cases", "cases_from", "read_site_cases"]
+
+_REGRESSION_COLUMNS = {"prediction": ("prediction",), "bounds": ("lower", "upper")}
+
+
+@dataclass(frozen=True, eq=False)
+class Cases:
+    """One row a case.
+
+    `outputs` holds a probability for each class, one prediction, or a lower and an upper bound.
+    `truth` holds positions among `classes`, or targets. `persons` holds a code for each person.
+    """
+
+    outputs: Floats
+    truth: Ints | Floats | None = None
+    classes: tuple[str, ...] | None = None
+    persons: Ints | None = None
+
+
+def cases_from(
+    table: Table,
+    options: ReadOptions | None = None,
+    *,
+    kind: str | None = None,
+    classes: Sequence[str] | None = None,
+    need_truth: bool = True,
+) -> Cases:
+    """Read a table's cases. `kind` is "probabilities", "prediction", "bounds" or None to detect.
+
+    Probability columns are matched to `classes` by name. Without `classes` they are sorted.
+    """
+    options = options or ReadOptions()
+    if kind is None:
+        kind = _detect_kind(table, options, need_truth) if classes is None else "probabilities"
+    check_choice(kind, "kind", ("probabilities", *_REGRESSION_COLUMNS))
+    persons = None
+    if options.person is not None:
+        persons, _ = filled_categories(table, table.require(options.person, "--person-column"))
+    if kind != "probabilities":
+        outputs = _matrix(table, _REGRESSION_COLUMNS[kind])
+        if not need_truth:
+            return Cases(outputs, None, None, persons)
+        target = table.require(options.target or "target", "--target-column")
+        return Cases(outputs, table.numbers(target), None, persons)
+
+    label = _label_column(table, options) if need_truth else None
+    columns = _class_columns(table, options)
+    if classes is None:
+        classes = classes_of(table, columns, table.categories(label)[1] if label else [])
+    outputs = _matrix(table, columns_in_order(table, columns, classes))
+    if _in_percent(outputs):
+        outputs = np.round(outputs / 100, 15)
+    outputs = as_probabilities(outputs, classes, locate=table.locate)
+    truth = label_codes(table, label, classes) if label else None
+    return Cases(outputs, truth, tuple(classes), persons)
+
+
+def read_site_cases(
+    paths: Iterable[PathLike],
+    options: ReadOptions | None = None,
+    *,
+    kind: str | None = None,
+    classes: Sequence[str] | None = None,
+) -> dict[str, Cases]:
+    """Return each site's cases, sorted by name. All have the same kind and classes."""
+    options = options or ReadOptions()
+    tables = read_site_tables(paths, options)
+    first = next(iter(tables.values()))
+    if kind is None:
+        kind = _detect_kind(first, options, True) if classes is None else "probabilities"
+    if kind == "probabilities" and classes is None:
+        labels = {
+            label
+            for table in tables.values()
+            for label in table.categories(_label_column(table, options))[1]
+        }
+        classes = classes_of(first, _class_columns(first, options), sorted(labels))
+    return {
+        site: cases_from(table, options, kind=kind, classes=classes)
+        for site, table in tables.items()
+    }
+
+
+def _detect_kind(table: Table, options: ReadOptions, need_truth: bool) -> str:
+    kinds = [kind for kind, names in _REGRESSION_COLUMNS.items() if all(map(table.find, names))]
+    # Beside a target and no label, columns such as p_value are features of a regression.
+    only_target = need_truth and not options.label and not table.find("label")
+    if len(probability_columns(table, options)) > 1 and not (kinds and only_target):
+        return "probabilities"
+    if not kinds:
+        raise InputError(
+            f"{printable(str(table.path))} holds no model outputs: it needs a p_<class> column for "
+            "each class, a prediction column, or lower and upper columns. Its columns are "
+            f"{listed(table.columns)}" + (" (see --delimiter)" if len(table.columns) == 1 else "")
+        )
+    return kinds[0]
+
+
+def _label_column(table: Table, options: ReadOptions) -> str:
+    return table.require(options.label or "label", "--label-column")
+
+
+def _class_columns(table: Table, options: ReadOptions) -> dict[str, str]:
+    columns = probability_columns(table, options)
+    if len(columns) < 2:
+        raise InputError(
+            f"{printable(str(table.path))} needs a p_<class> column for each of two or more "
+            f"classes; its columns are {listed(table.columns)}"
+        )
+    return columns
+
+
+def _matrix(table: Table, columns: Sequence[str]) -> Floats:
+    matrix = np.empty((len(table), len(columns)))
+    for position, column in enumerate(columns):
+        matrix[:, position] = table.numbers(column)
+    return matrix
+
+
+def _in_percent(outputs: Floats) -> bool:
+    """Say whether the first rows mostly sum to 100. Every row is checked afterwards."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        sums = outputs[:100].sum(axis=1)
+    return 2 * np.count_nonzero(np.abs(sums - 100) < 5) > len(sums)

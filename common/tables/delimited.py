@@ -1,0 +1,129 @@
+"""Delimited text. Arrow reads regular files fast; the csv module reads the rest, or says why not."""
+
+import csv
+import io
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from .grid import Grid, check_row_count, gather, no_header
+from .header import Header, Record, find_header, first_records, is_value
+from .options import ReadOptions
+
+__all__ = ["read_delimited"]
+
+_ONE_COLUMN = "\x1f"  # a delimiter that text does not hold
+_DELIMITERS = ("\t", ";", "|", ",", _ONE_COLUMN, " ")  # the earlier wins a tie
+
+
+def read_delimited(data: bytes, name: str, options: ReadOptions) -> tuple[Grid, str]:
+    r"""Return the cells of UTF-8 text with `\n` line ends, and its delimiter."""
+    delimiter = options.delimiter
+    if declared := re.match(rb'"?sep=([\t -~])"?[,;\t]*\n', data, re.I):  # Excel's first line
+        delimiter, data = delimiter or declared[1].decode(), data[declared.end() - 1 :]
+    delimiter, header = _layout(data, name, delimiter, options)
+    check_row_count(data.count(b"\n") - header.row, name)
+    grid = _read_regular(data, delimiter, header)
+    if grid is None:
+        records = _records(data, name, delimiter, strict_after=header.row)
+        grid = gather(records, header, name, delimited=True)
+    return grid, delimiter
+
+
+def _records(
+    data: bytes, name: str, delimiter: str, *, strict_after: int | None = None
+) -> Iterator[Record]:
+    """Yield rows from the top, or strictly those from the header's line on."""
+    lines: Iterator[str] = io.TextIOWrapper(io.BytesIO(data), "utf-8", newline="\n")
+    skipped = (strict_after or 1) - 1
+    for _ in range(skipped):
+        next(lines)
+    if delimiter == " ":
+        lines = (line.strip(" \n") + "\n" for line in lines)
+    reader = csv.reader(
+        lines, delimiter=delimiter, skipinitialspace=True, strict=strict_after is not None
+    )
+    row = skipped + 1
+    try:
+        for cells in reader:
+            yield row, cells
+            row = skipped + reader.line_num + 1
+    except csv.Error:
+        if strict_after is not None:
+            raise InputError(
+                f'{name}, row {row}: a cell opens with a quote (") and does not end with one, '
+                "or is far too long"
+            ) from None
+
+
+def _layout(data: bytes, name: str, given: str | None, options: ReadOptions) -> tuple[str, Header]:
+    """Choose the delimiter that reveals the most known names, and then fits the most rows."""
+    best: tuple[tuple[int, int], str, Header | None, list[Record]] | None = None
+    head = data[: 2**20]
+    for delimiter in (given,) if given else _DELIMITERS:
+        if not given and delimiter != _ONE_COLUMN and delimiter.encode() not in head:
+            continue
+        records = first_records(_records(data, name, delimiter))
+        header = find_header(records, options)
+        if delimiter == _ONE_COLUMN:
+            fits = sum(is_value(cells[0]) for _, cells in records) + (header is not None)
+            known = header.known if header and (2 * fits > len(records) or best is None) else 0
+        else:
+            width = len(header.names if header else records[0][1] if records else ())
+            fits = sum(len(cells) == width for _, cells in records)
+            known = header.known if header else 0
+            if not given and (width < 2 or (delimiter == " " and 2 * fits <= len(records))):
+                continue
+        if best is None or (known, fits) > best[0]:
+            best = (known, fits), delimiter, header, records
+    assert best is not None
+    _, delimiter, header, records = best
+    if header is None:
+        if not records:  # an unclosed quote can hide every row, and a strict reading names it
+            first_records(_records(data, name, given or ",", strict_after=1))
+        raise no_header(records, name)
+    return delimiter, header
+
+
+def _read_regular(data: bytes, delimiter: str, header: Header) -> Grid | None:
+    """Read a file with one full row on each line, or return None."""
+    import pyarrow as pa
+    from pyarrow import csv as arrow_csv
+
+    start = 0
+    for _ in range(header.row):
+        if not (start := data.find(b"\n", start) + 1):
+            return None
+    body = pa.py_buffer(data)[start:]
+    if delimiter == " " or any("\n" in name for name in header.names):
+        return None
+    if data.find(b'"', start) >= 0 and not _plainly_quoted(body, delimiter):
+        return None
+    keys = [str(position) for position in range(len(header.names))]
+    try:
+        table = arrow_csv.read_csv(
+            pa.BufferReader(body),
+            arrow_csv.ReadOptions(column_names=keys, block_size=2**22, use_threads=False),
+            arrow_csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False),
+            arrow_csv.ConvertOptions(
+                column_types=dict.fromkeys(keys, pa.string()), check_utf8=False
+            ),
+        )
+    except pa.ArrowInvalid:
+        return None
+    return header.names, table.columns, np.arange(len(table), dtype=np.int64) + header.row + 1
+
+
+def _plainly_quoted(body: Any, delimiter: str) -> bool:
+    """Say whether quotes only enclose whole cells, each on one line. Arrow does not check."""
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    gap = rf"\x{ord(delimiter):02x}"
+    cell = rf'(?:"(?:[^"\n]|"")*"|[^"\n{gap}]*)'
+    offsets = pa.py_buffer(np.array([0, len(body)], dtype=np.int64))
+    whole = pa.Array.from_buffers(pa.large_binary(), 1, [None, offsets, body])
+    return pc.match_substring_regex(whole, rf"\A(?:{cell}[\n{gap}])*{cell}\z")[0].as_py()

@@ -1,0 +1,108 @@
+"""From rows of cells to named columns: padding, blank rows, index columns and limits."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..limits import MAX_ROWS
+from ..validation import Ints
+from .header import Header, Record
+from .names import PADDING, listed, shown
+
+__all__ = ["Grid", "check_row_count", "gather", "name_columns", "no_header"]
+
+Grid = tuple[list[str], list[Any], Ints]  # the header, its Arrow columns, and the rows' numbers
+
+_INDEX = re.compile(r"Unnamed: 0(\.\d+)*|__index_level_\d+__", re.I)
+
+
+def check_row_count(rows: int, name: str) -> None:
+    if rows > MAX_ROWS:
+        raise InputError(f"{name} has more than the limit of {MAX_ROWS:,} rows")
+
+
+def no_header(records: list[Record], name: str) -> InputError:
+    """Return the error for a file in which no row names the columns."""
+    if not records:
+        return InputError(f"{name} is empty")
+    return InputError(
+        f"{name} has no header: it starts with {listed(records[0][1])}. "
+        "Add a row of column names above the data"
+    )
+
+
+def gather(records: Iterable[Record], header: Header, name: str, *, delimited: bool) -> Grid:
+    """Collect the rows below the header. In `delimited` text a short row is an error."""
+    import pyarrow as pa
+
+    width = len(header.names)
+    named = max(position for position, text in enumerate(header.names) if text) + 1
+
+    def fitted(row: int, cells: list[str]) -> list[str]:
+        extra = "".join(cells[width:]).strip(PADDING)
+        if extra or (delimited and len(cells) < named and "".join(cells).strip(PADDING)):
+            advice = "; check its quotes, decimal commas and --delimiter" if delimited else ""
+            raise InputError(
+                f"{name}, row {row} has {len(cells)} cell{'s' * (len(cells) > 1)} "
+                f"({listed(cells)}), and the header in row {header.row} has {named}{advice}"
+            )
+        return cells[:width] + [""] * (width - len(cells))
+
+    chunks: list[list[Any]] = [[] for _ in range(width)]
+    numbers = [np.empty(0, dtype=np.int64)]
+    below, count = (record for record in records if record[0] > header.row), 0
+    while batch := list(islice(below, 1 + 20_000 // width)):
+        check_row_count(count := count + len(batch), name)
+        rows = [cells if len(cells) == width else fitted(row, cells) for row, cells in batch]
+        numbers.append(np.array([row for row, _ in batch], dtype=np.int64))
+        for chunk, column in zip(chunks, zip(*rows, strict=True), strict=True):
+            chunk.append(pa.array(column, pa.string()))
+    columns = [pa.chunked_array(chunk, pa.string()) for chunk in chunks]
+    return header.names, columns, np.concatenate(numbers)
+
+
+def name_columns(grid: Grid, name: str) -> tuple[dict[str, Any], Ints]:
+    """Return trimmed columns by name, without blank rows, empty edges or an index column."""
+    import pyarrow.compute as pc
+
+    names, columns, numbers = grid
+    used = np.zeros(len(numbers), dtype=bool)
+    cells: dict[str, Any] = {}
+    _refuse_repeats(names, name)
+    indexed = False
+    for position, title in enumerate(names):
+        column = columns[position]
+        if column.type == "string":
+            column = columns[position] = pc.utf8_trim(column, PADDING)
+            filled = pc.not_equal(column, "").to_numpy()
+        else:
+            filled = column.is_valid().to_numpy()
+        used |= filled
+        if _INDEX.fullmatch(title) or not (title or cells):
+            indexed |= bool(filled.any())
+        elif title and (filled.any() or not re.fullmatch(r"Unnamed: \d+", title)):
+            cells[title] = column
+        elif filled.any():
+            row = int(filled.argmax())
+            raise InputError(
+                f"{name}, row {numbers[row]}: {shown(str(column[row]))} stands in column "
+                f"{position + 1}, which has no name in the header; name it or delete it"
+            )
+    if not (cells and used.any()):
+        raise InputError(f"{name} has no rows of data below its header {listed(names)}")
+    if len(cells) == 1 and not indexed:  # a blank inside a series is a missing value
+        used[: np.flatnonzero(used)[-1]] = True
+    if used.all():
+        return cells, numbers
+    return {title: column.filter(used) for title, column in cells.items()}, numbers[used]
+
+
+def _refuse_repeats(names: Sequence[str], name: str) -> None:
+    for title, count in Counter(names).items():
+        if title and count > 1:
+            raise InputError(f"{name} has {count} columns called {shown(title)}; rename them")

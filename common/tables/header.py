@@ -1,0 +1,81 @@
+"""Finding the header among a file's first rows, below any title."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from itertools import islice
+
+from .names import folded, tidy
+from .numbers import MISSING, is_number
+from .options import ReadOptions
+
+__all__ = ["Header", "Record", "find_header", "first_records", "is_value"]
+
+Record = tuple[int, list[str]]  # a row's number in its file, and its cells
+
+_DEPTH = 60
+_USUAL_NAMES = frozenset({"label", "target", "prediction", "lower", "upper", "score"})
+
+
+@dataclass(frozen=True)
+class Header:
+    row: int
+    names: list[str]
+    known: int  # how many of the names fedcp looks for
+
+
+def first_records(records: Iterable[Record]) -> list[Record]:
+    """Return the first rows that are not blank, tidied."""
+    tidied = ((row, [tidy(cell) for cell in cells]) for row, cells in records)
+    return list(islice((record for record in tidied if any(record[1])), _DEPTH))
+
+
+def is_value(cell: str) -> bool:
+    """Say whether a cell holds a number, or a mark for a missing one."""
+    return bool(cell) and (cell.lower() in MISSING or is_number(cell))
+
+
+def find_header(records: list[Record], options: ReadOptions) -> Header | None:
+    """Return the row that names the columns, or None if the data start without one.
+
+    It is the first wide row with a name that fedcp looks for. Failing that, it is the fullest
+    row of text above the first row with a number. A full row of data is never taken for a title.
+    """
+    wanted = _USUAL_NAMES | {folded(name) for name in options.named_columns()}
+    width = max((_filled(cells) for _, cells in records), default=0)
+    best: Header | None = None
+    above_data, previous = True, 0
+    for row, cells in records:
+        after_gap, previous = row > previous + 1, row
+        if cells[0].startswith("#") and _filled(cells) < width:
+            continue
+        known = sum(name in wanted or name.startswith("p_") for name in map(folded, cells))
+        if 2 * _filled(cells) <= width and known < 2:
+            continue
+        values = any(map(is_value, cells))
+        if known and (not values or (best is None and above_data) or known > 1):
+            return Header(row, cells, known)
+        if values:
+            if best is None and above_data and _numbered_columns(cells):
+                return Header(row, cells, 0)
+            if _filled(cells) == width and (width > 2 or is_value(cells[0])):
+                break
+            above_data = above_data and _filled(cells) < width and best is None
+        elif above_data and (best is None or _filled(cells) + after_gap > _filled(best.names)):
+            best = Header(row, cells, 0)
+    return best
+
+
+def _filled(cells: list[str]) -> int:
+    """Count cells with text. An empty first cell counts too, since it heads pandas' index."""
+    return 1 + sum(map(bool, cells[1:]))
+
+
+def _numbered_columns(cells: list[str]) -> bool:
+    """Say whether the numbers in a row are names, as in `,0,1,2` or `id,2023,2024,2025`."""
+    numbers = [cell for cell in cells if is_value(cell)]
+    if is_value(cells[0]) or not all(re.fullmatch("[0-9]{1,4}", cell) for cell in numbers):
+        return False
+    start = int(numbers[0])
+    in_sequence = [int(cell) for cell in numbers] == list(range(start, start + len(numbers)))
+    return in_sequence and (len(numbers) > 2 or not cells[0])

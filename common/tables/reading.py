@@ -1,0 +1,144 @@
+"""Reading a file by its content, whatever its name, and sharing its rows out among sites."""
+
+import os
+import re
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+
+from ..errors import InputError
+from ..files.atomic import PathLike
+from ..limits import MAX_NAME_LENGTH, MAX_SITES
+from ..text import printable
+from ..validation import Ints
+from .decoding import as_utf8, read_bytes
+from .delimited import read_delimited
+from .grid import Grid, name_columns
+from .names import shown, tidy
+from .options import ReadOptions
+from .parquet import read_parquet
+from .table import Sheet, Table
+from .workbooks import read_workbook
+
+__all__ = ["filled_categories", "read_site_tables", "read_table"]
+
+_NOT_READ = {
+    rb"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected workbook",
+    rb"BZh[1-9]1AY|\xfd7zXZ|\x28\xb5\x2f\xfd|7z\xbc\xaf": "compressed in a format other than gzip",
+    rb"%PDF-": "a PDF document",
+    rb"\x93NUMPY|ARROW1|SQLite format|\x89HDF|\x80[\x02-\x05]": "in a program's binary format",
+}
+_MARKUP = re.compile(rb'\s*(\[\s*[\[{]|\{\s*"|<\?xml|<!doctype|<html|<table)', re.I)
+_SUMMARY = re.compile(r"(grand )?totals?:?|sum|summe|gesamt|mean|average", re.I)
+
+
+def read_table(path: PathLike, options: ReadOptions | None = None) -> Table:
+    """Read delimited text, an xlsx workbook or Parquet, each with or without gzip."""
+    options = options or ReadOptions()
+    name = printable(str(path))
+    grid, delimiter = _read_grid(path, name, options)
+    cells, numbers = name_columns(grid, name)
+    sheet = Sheet(Path(path), cells, numbers, decimal=options.decimal, delimiter=delimiter)
+    _refuse_totals(sheet, name)
+    return Table(sheet)
+
+
+def read_site_tables(
+    paths: Iterable[PathLike], options: ReadOptions | None = None
+) -> dict[str, Table]:
+    """Return each site's rows, sorted by name. A file with no site column is one site."""
+    options = options or ReadOptions()
+    sites: dict[str, Table] = {}
+    for path in _distinct(paths):
+        for site, table in _by_site(read_table(path, options), options).items():
+            if site in sites:
+                raise InputError(
+                    f"{printable(str(sites[site].path))} and {printable(str(path))} both hold a "
+                    f"site called {shown(site)}. If these are two sites, rename a file or give "
+                    "each a site column (--site-column); if one, put its rows in one file"
+                )
+            if len(site) > MAX_NAME_LENGTH:
+                raise InputError(
+                    f"{table.locate(0)}: the site name {shown(site)} is longer than the limit of "
+                    f"{MAX_NAME_LENGTH} characters"
+                )
+            sites[site] = table
+        if len(sites) > MAX_SITES:
+            raise InputError(f"the files hold more than the limit of {MAX_SITES:,} sites")
+    return dict(sorted(sites.items()))
+
+
+def filled_categories(table: Table, column: str) -> tuple[Ints, list[str]]:
+    """Return the categories of a column in which every row needs a value."""
+    codes, names = table.categories(column)
+    if names and not names[0]:
+        raise InputError(
+            f"{table.locate(int(codes.argmin()))}, column {shown(column)}: the cell is empty; "
+            "fill it in or delete the row"
+        )
+    return codes, names
+
+
+def _read_grid(path: PathLike, name: str, options: ReadOptions) -> tuple[Grid, str | None]:
+    data = read_bytes(path)
+    if data.startswith(b"PK\x03\x04"):
+        return read_workbook(data, name, options), None
+    if data.startswith(b"PAR1") and (data.endswith(b"PAR1") or data[4:5] == b"\x15"):
+        return read_parquet(data, name), None
+    for signature, kind in _NOT_READ.items():
+        if re.match(signature, data):
+            raise InputError(f"{name} is {kind}; save the table as CSV, xlsx or Parquet")
+    remedy = "name the encoding with --encoding, such as cp1250, cp1251, cp932 or gbk"
+    data = as_utf8(data, name, options.encoding, remedy=remedy)
+    if _MARKUP.match(data):
+        raise InputError(f"{name} holds JSON, HTML or XML; save the table as CSV, xlsx or Parquet")
+    return read_delimited(data, name, options)
+
+
+def _refuse_totals(sheet: Sheet, name: str) -> None:
+    """Stop at a last row that is called a total or a mean, and is one of the rows above it."""
+    last = [str(cells[-1]) for cells in sheet.cells.values()]
+    word = next(filter(_SUMMARY.fullmatch, last), None)
+    if word is None or len(sheet.row_numbers) < 3:
+        return
+    if str(list(sheet.cells.values())[last.index(word)][-2]) == word:
+        return
+    for column in sheet.cells:
+        values = sheet.parsed(column).values
+        above = values[:-1][~np.isnan(values[:-1])]
+        with np.errstate(all="ignore"):
+            if above.any() and np.isclose(values[-1], [above.sum(), above.mean()], 5e-3).any():
+                raise InputError(
+                    f"{name}, row {sheet.row_numbers[-1]}: the row {shown(word)} sums up the rows "
+                    "above it and is not a case; delete it"
+                )
+
+
+def _distinct(paths: Iterable[PathLike]) -> list[PathLike]:
+    seen: dict[str, PathLike] = {}
+    for path in [paths] if isinstance(paths, str | os.PathLike) else paths:
+        real = os.path.normcase(os.path.realpath(path))
+        if real in seen:
+            raise InputError(f"{printable(str(path))} is given twice")
+        seen[real] = path
+    if not seen:
+        raise InputError("no file is given")
+    return list(seen.values())
+
+
+def _by_site(table: Table, options: ReadOptions) -> dict[str, Table]:
+    named = options.site is not None
+    column = table.require(options.site or "", "--site-column") if named else table.find("site")
+    if column is None:
+        file = Path(re.sub(r"(?i)(?<=.)\.gz$", "", table.path.name))
+        return {tidy(file.stem) or file.name: table}
+    codes, names = filled_categories(table, column)
+    if len(names) > MAX_SITES:
+        raise InputError(
+            f"{printable(str(table.path))}: the column {shown(column)} names {len(names):,} sites, "
+            f"and the limit is {MAX_SITES:,}; is it the right column (--site-column)?"
+        )
+    order = np.argsort(codes.astype(np.uint16), kind="stable")  # 16 bits sort in linear time
+    shares = np.split(order, np.cumsum(np.bincount(codes))[:-1])
+    return {name: table.take(rows) for name, rows in zip(names, shares, strict=True)}
