@@ -8,10 +8,10 @@ from scipy.spatial.distance import cdist, pdist
 from ...common.errors import InputError
 from ...common.validation import Floats, check_choice, check_count, check_positive
 
-__all__ = ["KERNELS", "Kernel", "median_gamma", "pivoted_cholesky"]
+__all__ = ["KERNELS", "RADIAL_KERNELS", "Kernel", "median_gamma", "pivoted_cholesky"]
 
-_RADIAL = ("rbf", "matern", "inverse_multiquadric")
-KERNELS = ("linear", "polynomial", *_RADIAL)
+RADIAL_KERNELS = ("rbf", "matern", "inverse_multiquadric")
+KERNELS = ("linear", "polynomial", *RADIAL_KERNELS)
 
 
 @dataclass(frozen=True)
@@ -41,14 +41,14 @@ class Kernel:
 
     def __call__(self, left: Floats, right: Floats) -> Floats:
         """Return the matrix of k(left[i], right[j])."""
-        if self.name in _RADIAL:
+        if self.name in RADIAL_KERNELS:
             # Differences, not the expanded square: equal points then get exactly equal rows.
             return self._of_squared_distance(cdist(left, right, "sqeuclidean"))
         return self._of_product(left @ right.T)
 
     def diagonal(self, points: Floats) -> Floats:
         """Return k(x, x) for each row."""
-        if self.name in _RADIAL:
+        if self.name in RADIAL_KERNELS:
             return np.ones(len(points))
         return self._of_product(np.einsum("ij,ij->i", points, points))
 

@@ -1,0 +1,171 @@
+"""Maps from covariates to the low-dimensional points that the kernel compares."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+from sklearn.base import BaseEstimator, TransformerMixin, clone
+from sklearn.frozen import FrozenEstimator
+from sklearn.utils.validation import check_is_fitted
+
+from ....common.errors import InputError
+from ....common.validation import Floats, check_choice, check_count, check_fraction
+from .inputs import as_points
+
+__all__ = ["EMBEDDINGS", "CentredLogRatio", "Embedding", "TopicProportions", "needs_fitting"]
+
+EMBEDDINGS = ("identity", "pca", "plsi", "clr", "plsi_clr")
+_TOPIC_FLOOR = 0.01  # estimated proportions below this are mostly noise, which a log would magnify
+
+
+class CentredLogRatio(TransformerMixin, BaseEstimator):
+    """The log of each part of a composition, less the row's mean log.
+
+    Shares below `floor` are raised to it. With no floor only zeros are, to 0.001 / parts.
+
+    >>> CentredLogRatio().fit_transform([[1, 1, 8]]).round(3)
+    array([[-0.693, -0.693,  1.386]])
+    """
+
+    def __init__(self, floor: float | None = None) -> None:
+        self.floor = floor
+
+    def fit(self, X: ArrayLike, y: Any = None) -> Self:
+        """Note the number of parts; there is nothing to learn."""
+        self.n_features_in_ = _shares(X).shape[1]
+        return self
+
+    def transform(self, X: ArrayLike) -> Floats:
+        """Return the log-ratios of rows of counts or shares."""
+        shares = _shares(X, getattr(self, "n_features_in_", None))
+        if self.floor is None:
+            logs = np.log(np.where(shares > 0, shares, 1e-3 / shares.shape[1]))
+        else:
+            logs = np.log(np.maximum(shares, check_fraction(self.floor, "floor")))
+        return logs - logs.mean(axis=1, keepdims=True)
+
+
+class TopicProportions(TransformerMixin, BaseEstimator):
+    """Probabilistic latent semantic indexing (pLSI), by an SVD and vertex hunting.
+
+    The rows' singular vectors fill a simplex whose corners are the pure topics. Successive
+    projection finds the corners, and a row's proportions are its barycentric coordinates.
+    """
+
+    def __init__(self, n_components: int = 3) -> None:
+        self.n_components = n_components
+
+    def fit(self, X: ArrayLike, y: Any = None) -> Self:
+        """Learn the topics from rows of counts or frequencies."""
+        shares = _shares(X)
+        left, singular, right = _leading_directions(shares, self.n_components)
+        if singular[-1] <= 1e-10 * singular[0]:
+            raise InputError(f"X holds fewer than {self.n_components} topics; lower n_components")
+        remaining, vertices = left.copy(), []
+        for _ in singular:
+            vertices.append(int(np.einsum("ij,ij->i", remaining, remaining).argmax()))
+            corner = remaining[vertices[-1]] / np.linalg.norm(remaining[vertices[-1]])
+            remaining -= np.outer(remaining @ corner, corner)
+        self.vertices_ = np.array(vertices)
+        self.loadings_ = (right.T / singular) @ np.linalg.inv(left[vertices])
+        self.n_features_in_ = shares.shape[1]
+        return self
+
+    def transform(self, X: ArrayLike) -> Floats:
+        """Return each row's topic proportions, which sum to 1."""
+        check_is_fitted(self)
+        return _proportions(X, self.loadings_)
+
+
+def needs_fitting(embedding: Any) -> bool:
+    """Say whether an embedding learns from rows, which then cannot calibrate too."""
+    if isinstance(embedding, str):
+        return check_choice(embedding, "embedding", EMBEDDINGS) not in ("identity", "clr")
+    if not (hasattr(embedding, "fit") and hasattr(embedding, "transform")):
+        raise InputError(
+            f"embedding must be one of {', '.join(EMBEDDINGS)} or a scikit-learn transformer, "
+            f"not {embedding!r}"
+        )
+    return not isinstance(embedding, FrozenEstimator | CentredLogRatio)
+
+
+@dataclass(frozen=True)
+class Embedding:
+    """A fitted embedding: the name and arrays of a built-in one, or a user's transformer."""
+
+    name: str
+    matrix: Floats | None = None
+    centre: Floats | None = None
+    transformer: Any = None
+
+    @classmethod
+    def learn(cls, embedding: Any, X: Any, scores: Floats | None, components: int) -> "Embedding":
+        """Fit the embedding that a calibrator's parameter names."""
+        if not needs_fitting(embedding):
+            if isinstance(embedding, str):
+                return cls(embedding)
+            return cls("transformer", transformer=embedding)
+        if not isinstance(embedding, str):
+            return cls("transformer", transformer=clone(embedding).fit(X, scores))
+        if embedding != "pca":
+            return cls(embedding, TopicProportions(components).fit(X).loadings_)
+        points = as_points(_dense(X))
+        centre = points.sum(axis=0) / max(1, len(points))
+        return cls("pca", _leading_directions(points - centre, components)[2].T, centre)
+
+    def __call__(self, X: Any) -> Floats:
+        """Return the embedded rows."""
+        if self.name == "transformer":
+            return as_points(_dense(self.transformer.transform(X)), name="the embedding of X")
+        if self.name == "clr":
+            return CentredLogRatio().transform(X)
+        if self.matrix is None:
+            return as_points(_dense(X))
+        # One memory layout, so that a saved and reopened embedding rounds in the same way.
+        matrix = np.ascontiguousarray(self.matrix)
+        if self.centre is not None:
+            return (as_points(_dense(X), columns=len(matrix)) - self.centre) @ matrix
+        proportions = _proportions(X, matrix)
+        if self.name == "plsi":
+            return proportions
+        return CentredLogRatio(_TOPIC_FLOOR).transform(proportions)
+
+
+def _dense(X: Any) -> Any:
+    return X.toarray() if sparse.issparse(X) else X
+
+
+def _shares(X: ArrayLike, columns: int | None = None) -> Floats:
+    counts = as_points(_dense(X), columns=columns)
+    if (counts < 0).any():
+        row, column = np.argwhere(counts < 0)[0]
+        raise InputError(
+            f"X must hold counts or shares, but is negative at row {row}, column {column} "
+            "(counting from 0)"
+        )
+    totals = counts.sum(axis=1, keepdims=True)
+    if (totals == 0).any():
+        raise InputError(f"X is all zero at row {totals.argmin()} (counting from 0)")
+    return counts / totals
+
+
+def _proportions(X: ArrayLike, loadings: Floats) -> Floats:
+    weights = np.maximum(_shares(X, len(loadings)) @ loadings, 0)
+    weights[~weights.any(axis=1)] = 1  # a row of unseen words says nothing of its topics
+    return weights / weights.sum(axis=1, keepdims=True)
+
+
+def _leading_directions(matrix: Floats, count: int) -> tuple[Floats, Floats, Floats]:
+    if check_count(count, "n_components") > min(matrix.shape):
+        raise InputError(
+            f"n_components is {count}, but the embedding has only {len(matrix)} rows of "
+            f"{matrix.shape[1]} columns to learn from"
+        )
+    if min(matrix.shape) > max(100, 10 * count):
+        from sklearn.utils.extmath import randomized_svd
+
+        return randomized_svd(matrix, count, n_iter=7, random_state=0)
+    left, singular, right = np.linalg.svd(matrix, full_matrices=False)
+    return left[:, :count], singular[:count], right[:count]

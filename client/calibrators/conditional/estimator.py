@@ -1,0 +1,239 @@
+"""Kernel-conditional calibration (SpeedCP: Liu, Jung, Wu, Jeong and Donnat, arXiv:2509.24100)."""
+
+import math
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+from joblib import effective_n_jobs
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
+from sklearn.utils import _safe_indexing
+from sklearn.utils.validation import check_is_fitted
+
+from ....common.errors import FedcpWarning, InputError
+from ....common.validation import Floats, as_vector
+from .calibration import Calibration
+from .embeddings import Embedding, needs_fitting
+from .inputs import as_features, as_points, as_scores, by_name, column_names, draw_seed
+from .problem import score_spread
+from .sets import CutoffMixin, batch_generator, warn_of_infinite
+from .settings import Settings
+from .tuning import FEWEST_ROWS, MOST_ROWS, KernelTuning
+
+__all__ = ["KernelConditional"]
+
+
+class KernelConditional(CutoffMixin, BaseEstimator):
+    """Score cutoffs that vary with the covariates, from a conformal kernel quantile regression.
+
+    For exchangeable rows, coverage is at least 1 − α under every non-negative combination of the
+    linear `features`, so in each group that they encode. Randomised, it is exactly 1 − α if scores
+    do not tie. Near any point it is approximate: see `coverage_gap`.
+
+    Args:
+        alpha: The share of misses allowed.
+        kernel: "rbf", "matern" (of smoothness `nu`) or "inverse_multiquadric".
+        gamma: The inverse squared bandwidth. A list is a grid to tune over; None picks a grid.
+        lam: The penalty, on the scale of the summed loss. None tunes it.
+        randomize: Draw each test point's level, for exact rather than conservative coverage.
+        embedding: "identity", "pca", "plsi", "clr", "plsi_clr" or a scikit-learn transformer.
+        n_components: The dimension of the PCA and pLSI embeddings.
+        criterion: "cv" (pinball loss over `folds` folds), "sic", or "cv+sic" (λ by SIC).
+        tuning_fraction: The share of rows that `conformalize` sets aside, if anything is left to
+            learn. With 0 the same rows tune and calibrate, and the guarantee is approximate.
+        random_state: Seeds the split and the levels.
+        n_jobs: Threads for test points; -1 is one a core.
+
+    >>> model = KernelConditional(gamma=1.0, lam=1e9, randomize=False)
+    >>> model.conformalize(np.zeros(19), np.arange(1, 20)).cutoffs([0.0]).round(6)
+    array([18.])
+    """
+
+    def __init__(
+        self,
+        alpha: float = 0.1,
+        *,
+        kernel: str = "rbf",
+        gamma: float | Sequence[float] | None = None,
+        lam: float | None = None,
+        nu: float = 1.5,
+        randomize: bool = True,
+        embedding: Any = "identity",
+        n_components: int = 3,
+        criterion: str = "cv",
+        folds: int = 5,
+        tuning_fraction: float = 0.3,
+        random_state: Any = None,
+        n_jobs: int | None = -1,
+    ) -> None:
+        self.alpha = alpha
+        self.kernel = kernel
+        self.gamma = gamma
+        self.lam = lam
+        self.nu = nu
+        self.randomize = randomize
+        self.embedding = embedding
+        self.n_components = n_components
+        self.criterion = criterion
+        self.folds = folds
+        self.tuning_fraction = tuning_fraction
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+
+    def fit(
+        self, X: Any, scores: ArrayLike | None = None, *, features: ArrayLike | None = None
+    ) -> Self:
+        """Learn the embedding, and with scores γ and λ, from rows that will not calibrate.
+
+        This is optional: without it, `conformalize` sets some of its own rows aside.
+        """
+        settings, rows = Settings.of(self), _count_rows(X)
+        values = None if scores is None else as_scores(scores, rows)
+        embedding = Embedding.learn(self.embedding, X, values, self.n_components)
+        points, tuning = embedding(X), None
+        if values is not None and settings.needs_tuning:
+            chosen = np.random.default_rng(draw_seed(self.random_state)).permutation(rows)
+            chosen, linear = chosen[:MOST_ROWS], as_features(features, rows)
+            tuning = settings.tune(points[chosen], values[chosen], linear[chosen])
+        for name in [name for name in vars(self) if name.endswith("_")]:
+            delattr(self, name)
+        self._learned = embedding, tuning, column_names(X)
+        self._adopt(embedding, tuning, column_names(X))
+        return self
+
+    def conformalize(self, X: Any, scores: ArrayLike, *, features: ArrayLike | None = None) -> Self:
+        """Calibrate on held-out rows. `features` is the whole linear part, or else an intercept."""
+        settings, seed, rows = Settings.of(self), draw_seed(self.random_state), _count_rows(X)
+        values, linear = as_scores(scores, rows), as_features(features, rows)
+        embedding, tuning, names = getattr(self, "_learned", (None, None, column_names(X)))
+        X = by_name(X, names, "X")
+        must_embed = embedding is None and needs_fitting(self.embedding)
+        must_tune = tuning is None and settings.needs_tuning
+
+        order, kept, aside = np.random.default_rng(seed).permutation(rows), np.arange(rows), 0
+        if settings.tuning_fraction == 0:
+            learning = order
+        else:
+            aside = min(round(settings.tuning_fraction * rows), MOST_ROWS)
+            if not must_embed:  # tuning may not take the rows that a finite cutoff needs
+                aside = min(aside, rows - math.ceil(1 / settings.alpha))
+                aside = aside if must_tune and aside >= FEWEST_ROWS else 0
+            learning, kept = order[:aside], np.sort(order[aside:])
+        if embedding is None:
+            if isinstance(self.embedding, str):
+                Embedding("clr" if "plsi" in self.embedding else "identity")(X)  # names bad rows
+            part = _safe_indexing(X, learning) if must_embed else None
+            embedding = Embedding.learn(self.embedding, part, values[learning], self.n_components)
+        points = embedding(X)
+        if must_tune:
+            chosen = learning[:MOST_ROWS]
+            tuning = settings.tune(points[chosen], values[chosen], linear[chosen])
+        gamma, lam = settings.choose(tuning, score_spread(values))
+        reused = not aside and (must_embed or (must_tune and tuning is not None))
+
+        calibration = Calibration(
+            points[kept], values[kept], linear[kept], settings.alpha, settings.at(gamma), lam
+        )
+        self._adopt(embedding, tuning, names)
+        self._finish(calibration, seed, "approximate" if reused else "exact")
+        self._linear_names, self._has_features = column_names(features), features is not None
+        if self.tolerance_ > 1e-4 * score_spread(values):
+            warnings.warn(
+                f"rounding limits the cutoffs' accuracy to about {self.tolerance_:.1g} at "
+                f"lam = {lam:g}; raise lam, or rescale the scores",
+                FedcpWarning,
+                stacklevel=2,
+            )
+        return self
+
+    def cutoffs(
+        self, X: Any, *, features: ArrayLike | None = None, uniforms: ArrayLike | None = None
+    ) -> Floats:
+        """Return each row's largest score that conforms, or infinity where rows are too few.
+
+        `uniforms`, in [0, 1], replace the random draws: a row's level is its uniform less α.
+        """
+        points, linear = self._test_rows(X, features)
+        if uniforms is not None:
+            draws = as_vector(uniforms, "uniforms", rows=len(points))
+            if ((draws < 0) | (draws > 1)).any():
+                raise InputError("uniforms must lie from 0 to 1")
+        elif self.randomize:
+            draws = batch_generator(self.seed_, points, linear).random(len(points))
+        else:
+            draws = np.ones(len(points))
+        threads = 1 if len(points) < 64 else effective_n_jobs(self.n_jobs)
+        cutoffs = self.calibration_.cutoffs(points, linear, draws, threads)
+        warn_of_infinite(cutoffs, self.calibration_.alpha)
+        return cutoffs
+
+    def quantiles(self, X: Any, *, features: ArrayLike | None = None) -> Floats:
+        """Return the calibration rows' plain quantile regression, which has no guarantee."""
+        points, linear = self._test_rows(X, features)
+        return self.calibration_.quantiles(points, linear)
+
+    def coverage_gap(self, X: Any) -> Floats:
+        """Estimate how far randomised coverage falls below 1 − α near each row of X.
+
+        "Near" weights cases by the kernel. The estimate is approximate; NaN means no row is near.
+        """
+        points = self._points(X)
+        return self.calibration_.coverage_gap(points)
+
+    def embed(self, X: Any) -> Floats:
+        """Return the points that the kernel compares."""
+        check_is_fitted(self, "embedding_")
+        return self.embedding_(by_name(X, self._names, "X"))
+
+    @property
+    def fallbacks_(self) -> int:
+        """How many times a direct solve has replaced a path, in tuning, fitting and cutoffs."""
+        return self.calibration_.fallbacks + (self.tuning_.fallbacks if self.tuning_ else 0)
+
+    def get_state(self) -> dict[str, Any]:
+        """Return the calibrator as plain values and arrays. They include its calibration rows."""
+        from .saving import state_of
+
+        check_is_fitted(self, "calibration_")
+        return state_of(self)
+
+    @classmethod
+    def from_state(cls, state: Mapping[str, Any]) -> Self:
+        """Rebuild a calibrator from `get_state`, directly or through JSON."""
+        from .saving import restore
+
+        return restore(cls, state)
+
+    def _adopt(
+        self, embedding: Embedding, tuning: KernelTuning | None, names: list[str] | None
+    ) -> None:
+        self.embedding_, self.tuning_, self._names = embedding, tuning, names
+        if tuning is not None:
+            self.gamma_, self.lam_ = tuning.gamma, tuning.lam
+
+    def _finish(self, calibration: Calibration, seed: int, guarantee: str) -> None:
+        self.calibration_, self.seed_, self.guarantee_ = calibration, seed, guarantee
+        self.gamma_, self.lam_ = calibration.kernel.gamma, calibration.lam
+        self.n_calibration_, self.tolerance_ = len(calibration.scores), calibration.tolerance
+
+    def _points(self, X: Any) -> Floats:
+        check_is_fitted(self, "calibration_", msg="Call conformalize on this %(name)s first.")
+        return as_points(self.embed(X), columns=self.calibration_.points.shape[1])
+
+    def _test_rows(self, X: Any, features: ArrayLike | None) -> tuple[Floats, Floats]:
+        points = self._points(X)
+        if self._has_features and features is None:
+            raise InputError("features are missing, but conformalize was given them")
+        if features is not None and not self._has_features:
+            raise InputError("features are given, but conformalize was given none")
+        features = by_name(features, self._linear_names, "features")
+        return points, as_features(features, len(points), self.calibration_.features.shape[1])
+
+
+def _count_rows(X: Any) -> int:
+    try:
+        return int(X.shape[0] if hasattr(X, "shape") else len(X))
+    except (TypeError, IndexError):
+        raise InputError(f"X must hold one row a case, not {X!r}") from None

@@ -1,0 +1,63 @@
+"""Checks of the arrays that the conditional calibrators take."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ....common.errors import InputError
+from ....common.validation import Floats, as_matrix, as_vector, check_count
+
+__all__ = ["as_features", "as_points", "as_scores", "by_name", "column_names", "draw_seed"]
+
+_LARGEST = 1e100  # squares and sums of anything smaller stay finite
+
+
+def as_points(X: ArrayLike, *, columns: int | None = None, name: str = "X") -> Floats:
+    """Return the kernel's inputs as a matrix."""
+    return _bounded(as_matrix(X, name, columns=columns), name)
+
+
+def as_scores(scores: ArrayLike, rows: int) -> Floats:
+    """Return one finite score a row."""
+    return _bounded(as_vector(scores, "scores", rows=rows), "scores")
+
+
+def as_features(features: ArrayLike | None, rows: int, columns: int | None = None) -> Floats:
+    """Return the linear part, which is an intercept if omitted."""
+    if features is None:
+        return np.ones((rows, 1))
+    return _bounded(as_matrix(features, "features", rows=rows, columns=columns), "features")
+
+
+def column_names(table: Any) -> list[str] | None:
+    """Return a data frame's column names, if they are distinct texts."""
+    names = list(getattr(table, "columns", []))
+    named = names and all(isinstance(name, str) for name in names)
+    return names if named and len(set(names)) == len(names) else None
+
+
+def by_name(table: Any, names: Sequence[str] | None, what: str) -> Any:
+    """Put a data frame's columns in the order of `names`. Anything else passes unchanged."""
+    given = column_names(table)
+    if names is None or given is None:
+        return table
+    if missing := [name for name in names if name not in given]:
+        raise InputError(f"{what} lacks the column {missing[0]!r}")
+    return table[list(names)]
+
+
+def draw_seed(random_state: Any) -> int:
+    """Turn None, a whole number or a numpy generator into a seed that can be saved."""
+    if random_state is None or isinstance(random_state, np.random.Generator):
+        return int(np.random.default_rng(random_state).integers(2**53))
+    if isinstance(random_state, np.random.RandomState):
+        return int(random_state.randint(2**31))
+    return check_count(random_state, "random_state", least=0)
+
+
+def _bounded(array: Floats, name: str) -> Floats:
+    if array.size and (size := np.abs(array).max()) > _LARGEST:
+        raise InputError(f"{name} holds a value of size {size:g}; rescale it below {_LARGEST:g}")
+    return array

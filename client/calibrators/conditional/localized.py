@@ -1,0 +1,59 @@
+"""Randomly localised conformal prediction (RLCP; Hore and Barber), a baseline."""
+
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted
+
+from ....common.conformal.quantiles import weighted_quantile
+from ....common.validation import Floats, check_fraction, check_positive
+from .inputs import as_points, as_scores, draw_seed
+from .sets import CutoffMixin, batch_generator, warn_of_infinite
+
+__all__ = ["RandomlyLocalized"]
+
+
+class RandomlyLocalized(CutoffMixin, BaseEstimator):
+    """Weighted conformal prediction around a random centre near each test point.
+
+    The centre is drawn from the density exp(−γ‖w − x‖²), and the same kernel weights the rows.
+    Marginal coverage of at least 1 − α is exact if γ is chosen without the calibration rows.
+    """
+
+    def __init__(self, alpha: float = 0.1, *, gamma: float = 1.0, random_state: Any = None) -> None:
+        self.alpha = alpha
+        self.gamma = gamma
+        self.random_state = random_state
+
+    def conformalize(self, X: ArrayLike, scores: ArrayLike) -> Self:
+        """Keep the calibration rows."""
+        check_fraction(self.alpha, "alpha")
+        check_positive(self.gamma, "gamma")
+        points = as_points(X)
+        values, seed = as_scores(scores, len(points)), draw_seed(self.random_state)
+        order = np.argsort(values)
+        self.points_, self.scores_, self.seed_ = points[order], values[order], seed
+        self.guarantee_ = "exact"
+        return self
+
+    def fit(self, X: ArrayLike, scores: ArrayLike) -> Self:
+        """Do as `conformalize`; there is nothing else to learn."""
+        return self.conformalize(X, scores)
+
+    def cutoffs(self, X: ArrayLike) -> Floats:
+        """Return each row's cutoff, or infinity where its centre has too little weight near it."""
+        check_is_fitted(self, msg="Call conformalize on this %(name)s first.")
+        points = as_points(X, columns=self.points_.shape[1])
+        shifts = batch_generator(self.seed_, points).normal(size=points.shape)
+        shifts /= np.sqrt(2 * self.gamma)
+        cutoffs = np.empty(len(points))
+        for row, (point, shift) in enumerate(zip(points, shifts, strict=True)):
+            squared = np.append(((self.points_ - point - shift) ** 2).sum(axis=1), shift @ shift)
+            weights = np.exp(-self.gamma * (squared - squared.min()))  # cannot all underflow
+            cutoffs[row] = weighted_quantile(
+                self.scores_, weights[:-1], self.alpha, test_weight=weights[-1], warn=False
+            )
+        warn_of_infinite(cutoffs, self.alpha)
+        return cutoffs

@@ -1,0 +1,185 @@
+"""The S-path: the cutoff of each test point, from the calibration rows' own solution.
+
+A cutoff is the largest imputed score at which the test point's dual stays below a level U. That
+score is the fit at the test point when its dual is fixed just under U. So the path moves the dual
+from 0 to U, event by event, and the imputed score rises with it, piecewise linearly.
+"""
+
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+
+import numpy as np
+
+from ....common.validation import Floats, Ints
+from ..kernels import Kernel
+from .active_set import ActiveSet, empty_state, event_limit, row_limit
+from .elbow import Rows, State
+from .events import DONE, INFEASIBLE, UNFINISHED, follow, trace_score_paths
+from .fallback import fit_directly, solve_directly
+from .problem import BACK_OFF, Problem, kernel_product
+
+__all__ = ["ScorePath"]
+
+_BATCH_ENTRIES = 100_000  # of the test points' kernel rows, for one task
+
+
+class ScorePath:
+    """The calibration rows' solution at one λ, ready for test points.
+
+    Rows are kept in order of distance from the fit. A test point nearly always moves only the
+    nearest few, so its path runs in a window of them, which widens if the final check fails.
+    """
+
+    def __init__(self, problem: Problem, kernel: Kernel, lam: float) -> None:
+        self.kernel, self.lam = kernel, lam
+        self.events = self.fallbacks = 0
+        self._start: State | None = None
+        active = ActiveSet(problem, kernel)
+        if active.solve(lam):
+            order = np.lexsort([np.abs(active.state.residuals), active.state.sides != 0])
+            problem = problem.reordered(order)
+            self._start = _reordered(active, order)
+            self._product = active.product[order]
+            self.duals, self.coefficients = self._start.duals, self._start.coefficients
+        else:
+            self.fallbacks += 1
+            self.duals, self.coefficients = fit_directly(problem, kernel, lam, active.state.duals)
+        self.problem = problem
+        self.tolerance = float(problem.tolerance(lam, self.coefficients))
+        self._gram = np.empty((0, len(self.duals)))
+        self._features = problem.features.T.copy()
+        self._feature_norm = float(np.linalg.norm(problem.features, axis=1).max())
+
+    def fit_at(self, points: Floats, features: Floats) -> Floats:
+        """Return the calibration rows' quantile regression, with no test point added."""
+        smooth = kernel_product(self.kernel, points, self.problem.points, self.duals)
+        return (smooth + features @ self.problem.to_features @ self.coefficients) / self.lam
+
+    def cutoffs(self, points: Floats, features: Floats, levels: Floats, threads: int) -> Floats:
+        """Return each test point's cutoff, or infinity where its dual cannot reach its level."""
+        fits = np.full(len(points), np.inf)
+        pending = np.flatnonzero(self.problem.spans(features))
+        features = features @ self.problem.to_features
+        batch = max(16, _BATCH_ENTRIES // len(self.duals))
+        for width in self._widths():
+            if not len(pending):
+                break
+            trace = partial(self._trace, self._window(width), points, features, levels, fits)
+            batches = [pending[start : start + batch] for start in range(0, len(pending), batch)]
+            if threads > 1 and len(batches) > 1:
+                with ThreadPoolExecutor(threads) as pool:
+                    results = list(pool.map(trace, batches))
+            else:
+                results = [trace(rows) for rows in batches]
+            pending = np.concatenate([left for left, _ in results])
+            self.events += sum(events for _, events in results)
+        if len(pending):
+            active = ActiveSet(self.problem, self.kernel)
+            for row in pending:
+                fits[row] = self._trace_alone(active, points[row], features[row], levels[row])
+        # Rounded up, so that a score that ties with its cutoff is covered.
+        return (fits + 2 * self.tolerance) / self.lam
+
+    def _widths(self) -> list[int]:
+        if self._start is None:
+            return []
+        size, most = int(self._start.counts[0]), row_limit(len(self.duals))
+        widths = [4 * size + 40]
+        while 2 * widths[-1] < most:
+            widths.append(4 * widths[-1])
+        return [*widths[:-1], most]
+
+    def _window(self, width: int) -> Rows:
+        problem, gram, start = self.problem, self._gram, self._start
+        assert start is not None
+        n, d = problem.features.shape
+        if len(gram) < width:
+            gram = self._gram = self.kernel(problem.points[:width], problem.points)
+        slots = np.where(np.arange(n) < width, np.arange(n), -1)
+        rows = Rows(gram[:width], slots, self._features, problem.lower, problem.upper)
+        if start.counts[1] < start.counts[0]:
+            follow(rows, start, np.zeros(n), np.zeros(d), 0.0, width, 1.0, 1)  # only factors
+        return rows
+
+    def _trace(
+        self,
+        window: Rows,
+        points: Floats,
+        features: Floats,
+        levels: Floats,
+        fits: Floats,
+        batch: Ints,
+    ) -> tuple[Ints, int]:
+        """Fill in the fits that the window settles. Return the other rows, and the events."""
+        problem, width = self.problem, len(window.gram)
+        assert self._start is not None
+        n, d = problem.features.shape
+        state = empty_state(n, d, width)
+        state.duals[:] = self.duals
+        features, levels = features[batch], levels[batch]
+        found, rays = np.empty(len(batch)), np.empty((len(batch), d))
+        statuses = np.full(len(batch), UNFINISHED)
+        trace_score_paths(
+            window,
+            state,
+            self._start,
+            self.kernel(points[batch], problem.points),
+            features,
+            levels,
+            problem.slack(self.lam),
+            event_limit(width),
+            self.tolerance,
+            self._feature_norm,
+            np.empty(width),
+            np.empty(d),
+            found,
+            statuses,
+            rays,
+        )
+        settled, blocked = statuses == DONE, statuses == INFEASIBLE
+        fits[batch[settled]] = found[settled]
+        if blocked.any():
+            balances = (BACK_OFF - levels[blocked, None]) * features[blocked]
+            settled[blocked] = problem.separates(rays[blocked], balances)
+        return batch[~settled], int(state.counts[2])
+
+    def _trace_alone(
+        self, active: ActiveSet, point: Floats, features: Floats, level: float
+    ) -> float:
+        """Follow one path over all rows, with corrections. If that fails too, solve directly."""
+        problem, lam, dual = self.problem, self.lam, level - BACK_OFF
+        kernel = self.kernel(point[None], problem.points)[0]
+        linear, balance = lam * problem.scores - dual * kernel, -dual * features
+        if self._start is not None:
+            active.restore(self._start, self._product)
+            state, before = active.state, int(active.state.counts[2])
+            status, _ = active.advance(lam, -dual * kernel, balance, 1.0, event_limit(len(kernel)))
+            if status == DONE:
+                status = active.settle(lam, linear, balance)
+            self.events += int(state.counts[2]) - before
+            if status == INFEASIBLE and problem.separates(state.coefficient_rates, balance):
+                return np.inf
+            if status == DONE:
+                active.advance(lam, -kernel, -features, 0.0, 1)  # only sets the rates
+                slope = kernel[active.elbow] @ state.dual_rates[: len(active.elbow)]
+                slope += features @ state.coefficient_rates
+                fit = level + kernel @ state.duals + features @ state.coefficients
+                return float(fit + slope * BACK_OFF)
+        self.fallbacks += 1
+        solution = solve_directly(problem, self.kernel, lam, linear, balance, self.duals)
+        if solution is None:
+            return np.inf
+        return float(level + kernel @ solution[0] + features @ solution[1])
+
+
+def _reordered(active: ActiveSet, order: Ints) -> State:
+    """Return a compact copy of a solution, with its rows in `order`."""
+    (n, d), size = active.problem.features.shape, len(active.elbow)
+    active.refactor()
+    state = empty_state(n, d, size)
+    for name in ("duals", "residuals", "sides"):
+        getattr(state, name)[:] = getattr(active.state, name)[order]
+    state.coefficients[:], state.inverse[:] = active.state.coefficients, active.state.inverse
+    state.elbow[:size] = np.argsort(order)[active.elbow]
+    state.counts[0] = size
+    return state
