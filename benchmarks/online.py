@@ -9,10 +9,10 @@ import warnings
 
 import numpy as np
 from conformalopt import ConformalPredictor
+from online_table import datasets
 
 from fedcp.client.calibrators.online import LinearQuantileTracker, ScalarQuantileTracker
 from harness import Targets, best_time
-from online_table import datasets
 
 SCHEDULES = {"fixed": (0.0, 0.1), "decaying": (0.6, 10.0)}  # decay and rate
 

@@ -91,6 +91,8 @@ def draw(scores, runs):
         left.set(title="Elec2: the last 200 thresholds", xlabel="step", ylabel="absolute error")
         right.set(title="Coverage so far", xlabel="step", xscale="log")
         right.set(xlim=(30, len(scores)), ylim=(0.8, 1.0))
+        right.set_xticks([100, 1000, 10_000], ["100", "1,000", "10,000"])
+        left.locator_params(axis="x", nbins=5)
         drawing.legend(loc="outside lower center", ncols=4)
         FIGURES.mkdir(exist_ok=True)
         (FIGURES / "online-tracking.png").write_bytes(png(drawing))

@@ -1,5 +1,7 @@
 """What every tracker does: stream, run, tune, save and resume."""
 
+import functools
+import inspect
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, ClassVar, Self
@@ -34,8 +36,7 @@ class OnlineTracker(BaseEstimator):
     """
 
     guarantee: ClassVar[str] = (
-        "approximate: the share of covered steps tends to 1 − α on any bounded stream; "
-        "no single step has a guarantee"
+        "approximate: the share of covered steps is steered to 1 − α; no single step is guaranteed"
     )
     _takes_features: ClassVar[bool] = False
     _tunable: ClassVar[tuple[str, ...]] = ("learning_rate",)
@@ -110,7 +111,7 @@ class OnlineTracker(BaseEstimator):
         values, rows = values[present], rows[present]
         if not len(values):
             raise InputError("tuning needs scores, and there are none that are not missing")
-        given = self.get_params(deep=False)
+        given = self._given()
         axes = self._grid(values, grid_unit(values) if widen else 1.0)
         axes = {name: axis for name, axis in axes.items() if given[name] is None}
         axes |= self._checked_grid(grid or {})
@@ -144,7 +145,7 @@ class OnlineTracker(BaseEstimator):
     def reset(self) -> Self:
         """Forget the stream, and keep the tuned settings."""
         if self._stream is not None:
-            self._start(self.get_params(deep=False) | (self._tuned or {}), self.n_features_in_)
+            self._start(self._given() | (self._tuned or {}), self.n_features_in_)
         return self
 
     def set_params(self, **params: Any) -> Self:
@@ -172,11 +173,11 @@ class OnlineTracker(BaseEstimator):
             "tracker": type(self).__name__,
             "state_version": 1,
             "guarantee": self.guarantee,
-            "params": _without_code(self.get_params(deep=False)),
+            "params": _without_code(self._given()),
             "tuned": None if self._tuned is None else dict(self._tuned),
         }
         if self._stream is None:
-            self._checked(self.get_params(deep=False))
+            self._checked(self._given())
             return state
         return state | {
             "settings": _without_code(self.settings_),
@@ -220,6 +221,10 @@ class OnlineTracker(BaseEstimator):
         with open_document(path, _KIND) as document:
             return cls.from_state(document, scorecaster=scorecaster)
 
+    def _given(self) -> Settings:
+        """Return `get_params()`, which itself takes as long as 10,000 compiled steps."""
+        return {name: getattr(self, name) for name in _parameter_names(type(self))}
+
     def _checked(self, given: Settings) -> Settings:
         """Return valid settings, with defaults in place of None."""
         raise NotImplementedError
@@ -242,7 +247,7 @@ class OnlineTracker(BaseEstimator):
         raise InputError(f"the saved tracker is a {name!r}, which is not a {cls.__name__}")
 
     def _checked_grid(self, grid: Mapping[str, Iterable[Any]]) -> dict[str, Sequence[Any]]:
-        given = self.get_params(deep=False)
+        given = self._given()
         axes: dict[str, Sequence[Any]] = {}
         for name, values in grid.items():
             if name == "alpha" or name not in given:
@@ -269,7 +274,7 @@ class OnlineTracker(BaseEstimator):
 
     def _stream_for(self, features: int) -> Stream:
         if self._stream is None:
-            return self._start(self.get_params(deep=False), features)
+            return self._start(self._given(), features)
         if features != self.n_features_in_:
             raise InputError(
                 f"this tracker takes {self.n_features_in_} features a step, and got {features}"
@@ -282,12 +287,20 @@ class OnlineTracker(BaseEstimator):
         return self._stream.arrays[name]
 
 
+@functools.cache
+def _parameter_names(tracker_class: Any) -> tuple[str, ...]:
+    return tuple(inspect.signature(tracker_class).parameters)
+
+
 def _as_row(features: ArrayLike) -> Floats:
     return as_features(as_floats(features, "features").reshape(1, -1), 1)[0].copy()
 
 
 def _without_code(settings: Settings) -> Settings:
-    return {name: _CALLABLE if callable(value) else value for name, value in settings.items()}
+    return {
+        name: _CALLABLE if callable(value) else np.asarray(value).tolist()
+        for name, value in settings.items()
+    }
 
 
 def _with_code(settings: Mapping[str, Any], scorecaster: Forecaster | None) -> Settings:

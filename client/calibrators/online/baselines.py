@@ -12,7 +12,7 @@ from ....common.conformal.quantiles import conformal_rank, warn_too_few_rows
 from ....common.errors import InputError
 from ....common.validation import Floats, check_count, check_fraction, check_positive
 from .base import OnlineTracker, Settings
-from .inputs import check_decay
+from .inputs import check_decay, check_size
 from .scorecasters import Forecaster, check_scorecaster
 from .streams import Stream
 from .tuning import ORDERS, RATES
@@ -222,7 +222,7 @@ def _checked_baseline(given: Settings, default_rate: float) -> Settings:
         raise InputError(f"max_score must be a finite number or None, not {cap!r}")
     return {
         "alpha": check_fraction(given["alpha"], "alpha"),
-        "learning_rate": check_positive(default_rate if rate is None else rate, "learning_rate"),
+        "learning_rate": check_size(default_rate if rate is None else rate, "learning_rate"),
         "decay": check_decay(given["decay"]),
         "max_score": None if cap is None else float(cap),
     }

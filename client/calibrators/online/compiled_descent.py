@@ -129,6 +129,9 @@ def descend(
                 centre[j] += deviation / min(steps, _MEMORY)
                 if steps > 1:
                     spread[j] += (abs(deviation) - spread[j]) / min(steps - 1, _MEMORY)
+                if spread[j] > 0:
+                    # On a constant stretch, rounding must not come to hide θ from the threshold.
+                    spread[j] = max(spread[j], 1e-12 * abs(centre[j] if j else score), 1e-150)
     tally[0], tally[1], tally[2], tally[3] = steps, misses, idle, reach
 
 

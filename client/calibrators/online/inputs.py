@@ -9,7 +9,15 @@ from numpy.typing import ArrayLike
 from ....common.errors import InputError
 from ....common.validation import Floats, as_floats, as_matrix, check_positive
 
-__all__ = ["LARGEST", "as_features", "as_score", "as_scores", "as_series", "check_decay"]
+__all__ = [
+    "LARGEST",
+    "as_features",
+    "as_score",
+    "as_scores",
+    "as_series",
+    "check_decay",
+    "check_size",
+]
 
 # A threshold holds products of two scores, which must not overflow.
 LARGEST = 1e100
@@ -55,6 +63,13 @@ def as_features(values: ArrayLike | None, rows: int) -> Floats:
     if np.abs(features).max(initial=0) > LARGEST:
         raise InputError(f"features must lie within ±{LARGEST:g}")
     return features if features.flags.writeable else features.copy()
+
+
+def check_size(value: Any, name: str) -> float:
+    """Return a positive setting that multiplies scores."""
+    if check_positive(value, name) > LARGEST:
+        raise InputError(f"{name} must be at most {LARGEST:g}, not {value!r}")
+    return float(value)
 
 
 def check_decay(value: Any) -> float:

@@ -19,7 +19,7 @@ from ....common.validation import (
 )
 from .base import OnlineTracker, Settings
 from .diagnostics import long_run_coverage_bound
-from .inputs import check_decay
+from .inputs import check_decay, check_size
 from .scorecasters import Forecaster, check_scorecaster
 from .streams import Stream
 from .tuning import BIASES, ORDERS, RATES
@@ -64,11 +64,11 @@ class _GradientTracker(OnlineTracker):
         if standardize not in (None, True, False):
             raise InputError(f"standardize must be True, False or None, not {standardize!r}")
         decay = check_decay(given["decay"])
-        bias = check_positive(1.0 if given["bias"] is None else given["bias"], "bias")
+        bias = check_size(1.0 if given["bias"] is None else given["bias"], "bias")
         default = (_DECAYING_RATE if decay else _FIXED_RATE) / max(bias * bias, 1.0)
         return {
             "alpha": check_fraction(given["alpha"], "alpha"),
-            "learning_rate": check_positive(default if rate is None else rate, "learning_rate"),
+            "learning_rate": check_size(default if rate is None else rate, "learning_rate"),
             "bias": bias,
             "decay": decay,
             "batch_size": check_count(given["batch_size"], "batch_size", most=10**9),

@@ -27,7 +27,7 @@ def grid_unit(scores: Floats) -> float:
     """Return 1 for scores of a size that the paper's grid suits, or else their power of ten."""
     sizes = np.abs(scores[scores != 0])
     typical = float(np.median(sizes)) if len(sizes) else 1.0
-    return 1.0 if 0.05 <= typical <= 1000 else 10.0 ** max(round(math.log10(typical)), -100)
+    return 1.0 if 0.05 <= typical <= 1000 else 10.0 ** min(max(round(math.log10(typical)), -60), 60)
 
 
 def search(
