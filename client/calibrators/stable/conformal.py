@@ -241,7 +241,8 @@ class StableConformal(IntervalEstimator):
 
 def _default_learner(rows: int, columns: int) -> HuberRidge:
     """On standardized rows, the bound adds about 1 / (λn) to the width, and shrinkage (λd)²."""
-    return HuberRidge(lam=3 / (rows * columns**2) ** (1 / 3), intercept_scaling=0.3, bound="tight")
+    lam = 1.5 / (rows * columns**2) ** (1 / 3)
+    return HuberRidge(lam, epsilon=0.5, intercept_scaling=0.3, bound="tight")
 
 
 def _bound_factor(learner: Any, name: str, features: Floats) -> Floats:

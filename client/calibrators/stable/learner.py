@@ -104,7 +104,7 @@ def augmented_predictions(
 ) -> Floats:
     """Fit again with (row, target) added, and predict all n + 1 rows."""
     features, targets = np.vstack([features, row]), np.append(targets, target)
-    if hasattr(model, "refit"):
+    if callable(getattr(model, "refit", None)):  # scikit-learn's searches have a flag of this name
         return predictions(model.refit(features, targets), features)
     return predictions(fitted_copy(model, features, targets), features)
 

@@ -16,7 +16,11 @@ from ....common.validation import Bools, Floats
 __all__: list[str] = []
 
 _MOST_STEPS = 2000
-_NEGLIGIBLE = 1e-13  # a step's change to the predictions, relative to their size
+_NEGLIGIBLE = 1e-13  # a step's size, relative to what it changes
+_TOO_LARGE = (
+    "the Huber fit is numerically singular: the features are too large for the penalty; "
+    "raise lam, or pass standardize=True to StableConformal"
+)
 
 # From the weights, the loss's slopes and the rows on its quadratic piece, to the step, its change
 # to the predictions, and the penalty's inner products ⟨θ, step⟩ and ⟨step, step⟩.
@@ -26,6 +30,8 @@ Direction = Callable[[Floats, Floats, Bools], tuple[Floats, Floats, float, float
 def solve_primal(design: Floats, targets: Floats, lam: float, epsilon: float) -> Floats:
     """Return θ for the predictions design @ θ."""
     rows, columns = design.shape
+    if (weights := _fixed_point(design, targets, lam, epsilon)) is not None:
+        return weights
     if columns > 2 * rows:
         return design.T @ solve_dual(design @ design.T, targets, lam, epsilon)
 
@@ -55,6 +61,23 @@ def solve_dual(gram: Floats, targets: Floats, lam: float, epsilon: float) -> Flo
         return step, change, weights @ change, step @ change
 
     return _minimise(direction, len(targets), targets, lam, epsilon)
+
+
+def _fixed_point(design: Floats, targets: Floats, lam: float, epsilon: float) -> Floats | None:
+    """Iterate θ ← Xᵀ(slopes) / (nλ), and give up unless each round gains a digit.
+
+    Under a strong penalty this beats forming one Hessian. The move is the gradient over λ, so it
+    bounds the distance to the minimum.
+    """
+    weights, residuals, previous = np.zeros(design.shape[1]), targets, np.inf
+    while True:
+        updated = residuals.clip(-epsilon, epsilon) @ design / (len(targets) * lam)
+        move = float(np.abs(updated - weights).max())
+        if not move < previous / 10:
+            return None
+        if move <= _NEGLIGIBLE * np.abs(updated).max():
+            return updated
+        weights, residuals, previous = updated, targets - design @ updated, move
 
 
 def _minimise(
@@ -92,7 +115,9 @@ def _step_length(
         loss = (residuals - length * change).clip(-epsilon, epsilon) @ change / len(change)
         return along + length * square - loss
 
-    if slope(1.0) <= 0:
+    if not np.isfinite(at_end := slope(1.0)):
+        raise SolverError(_TOO_LARGE)
+    if at_end <= 0:
         return 1.0
     if slope(0.0) >= 0:
         return 0.0
@@ -104,8 +129,5 @@ def _ridge_solve(gram: Floats, penalty: float, right: Floats) -> Floats:
     gram.flat[:: len(gram) + 1] += penalty
     _, solution, failed = dposv(gram.T, right, lower=True, overwrite_a=True)
     if failed or not np.isfinite(solution).all():
-        raise SolverError(
-            "the Huber fit is numerically singular: the features are too large for the penalty; "
-            "raise lam, or pass standardize=True to StableConformal"
-        )
+        raise SolverError(_TOO_LARGE)
     return solution

@@ -26,11 +26,16 @@ _KERNEL_BLOCK = 2**18  # kernel values held at once in prediction
 
 
 class _Regularised(InterceptLearner):
-    advice = 'raise lam, lower epsilon, or use bound="tight"'
     lam: float
     bound: str
     mean_length_: float
     weight_norm_: float
+
+    @property
+    def advice(self) -> str:
+        """How to shrink the bound."""
+        tighter = ', or use bound="tight"' if self.bound == "paper" else ""
+        return f"raise lam or lower epsilon{tighter}"
 
     def influence(self, X: ArrayLike) -> Floats:
         """Return how far adding each row could move θ."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from ....common.errors import InputError
 from ....common.validation import as_matrix, as_vector, check_count, check_fraction, check_positive
+from .network import HuberNetwork
 from .ridge import HuberRidge, KernelHuberRidge
 from .scaling import Scaling
 from .sgd import HuberSGD
@@ -22,6 +23,7 @@ _LEARNERS: dict[str, tuple[type, tuple[str, ...]]] = {
     "HuberRidge": (HuberRidge, ("coef_", *_INTERCEPT, *_NORMS)),
     "KernelHuberRidge": (KernelHuberRidge, ("points_", "dual_coef_", *_INTERCEPT, *_NORMS)),
     "HuberSGD": (HuberSGD, ("coef_", "seed_", *_INTERCEPT)),
+    "HuberNetwork": (HuberNetwork, ("parameters_", "seed_", "amplified_epochs_")),
 }
 
 
@@ -120,11 +122,16 @@ def _read_learner(saved: Mapping[str, Any], rows: int, columns: int) -> Any:
             value = as_matrix(value, field, rows=rows, columns=columns)
         elif field in ("coef_", "dual_coef_"):
             value = as_vector(value, field, rows=columns if field == "coef_" else rows)
+        elif field == "parameters_":
+            value = [
+                as_vector(np.ravel(values), field, rows=start.size).reshape(start.shape)
+                for values, start in zip(value, learner._start(columns), strict=True)
+            ]
         elif field == "seed_":
             value = check_count(value, field, least=0)
         elif field == "intercept_":
             value = _finite(value, field)
-        elif not (value := float(value)) >= 0:  # a shift is infinite after a fit on one row
+        elif not (value := float(value)) >= 0:  # a bound may be infinite
             raise InputError(f"{field} must be zero or more, not {value}")
         setattr(learner, field, value)
     return learner
