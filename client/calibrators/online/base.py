@@ -223,7 +223,8 @@ class OnlineTracker(BaseEstimator):
 
     def _given(self) -> Settings:
         """Return `get_params()`, which itself takes as long as 10,000 compiled steps."""
-        return {name: getattr(self, name) for name in _parameter_names(type(self))}
+        tracker_class: type = type(self)
+        return {name: getattr(self, name) for name in _parameter_names(tracker_class)}
 
     def _checked(self, given: Settings) -> Settings:
         """Return valid settings, with defaults in place of None."""
@@ -288,7 +289,7 @@ class OnlineTracker(BaseEstimator):
 
 
 @functools.cache
-def _parameter_names(tracker_class: Any) -> tuple[str, ...]:
+def _parameter_names(tracker_class: type) -> tuple[str, ...]:
     return tuple(inspect.signature(tracker_class).parameters)
 
 

@@ -65,13 +65,16 @@ class _GradientTracker(OnlineTracker):
             raise InputError(f"standardize must be True, False or None, not {standardize!r}")
         decay = check_decay(given["decay"])
         bias = check_size(1.0 if given["bias"] is None else given["bias"], "bias")
-        default = (_DECAYING_RATE if decay else _FIXED_RATE) / max(bias * bias, 1.0)
+        batch_size = check_count(given["batch_size"], "batch_size", most=10**9)
+        # Averaging m gradients divides their noise by √m, which leaves room for a larger step.
+        default = _DECAYING_RATE if decay else _FIXED_RATE
+        default *= math.sqrt(batch_size) / max(bias * bias, 1.0)
         return {
             "alpha": check_fraction(given["alpha"], "alpha"),
             "learning_rate": check_size(default if rate is None else rate, "learning_rate"),
             "bias": bias,
             "decay": decay,
-            "batch_size": check_count(given["batch_size"], "batch_size", most=10**9),
+            "batch_size": batch_size,
             "standardize": rate is None if standardize is None else bool(standardize),
         }
 
