@@ -1,16 +1,83 @@
 """Site-local calibrators, usable with no federation."""
 
-from importlib import import_module
-from typing import Any
+from .band import BandOutlierWarning, BandRankWarning, PredictionBand
+from .conditional import (
+    CentredLogRatio,
+    KernelConditional,
+    RandomlyLocalized,
+    TopicProportions,
+    coverage_by_group,
+    coverage_by_region,
+    group_indicators,
+    kernel_quantile_path,
+)
+from .online import (
+    AdaptiveConformal,
+    ConformalPI,
+    ConformalPID,
+    LinearQuantileTracker,
+    OnlineTracker,
+    ScalarQuantileTracker,
+    compare_trackers,
+    lag_one_autocorrelation,
+    lobato_test,
+    long_run_coverage_bound,
+    mean_pinball_loss,
+    running_coverage,
+)
+from .stable import (
+    BoundedBagging,
+    FullConformal,
+    HuberNetwork,
+    HuberRidge,
+    HuberSGD,
+    KernelHuberRidge,
+    LooseBoundWarning,
+    MultiSplitConformal,
+    OracleConformal,
+    ScreeningResult,
+    SplitConformal,
+    StableConformal,
+    StableLearner,
+    benjamini_hochberg,
+)
 
-
-def __getattr__(name: str) -> Any:
-    for family in ("stable", "conditional", "band", "online"):
-        if name[0] != "_" and name not in ("stable", "conditional", "band", "online", "kernels"):
-            try:
-                module = import_module(f".{family}", __name__)
-            except Exception:
-                continue
-            if name in getattr(module, "__all__", ()):
-                return getattr(module, name)
-    raise AttributeError(name)
+__all__ = [
+    "AdaptiveConformal",
+    "BandOutlierWarning",
+    "BandRankWarning",
+    "BoundedBagging",
+    "CentredLogRatio",
+    "ConformalPI",
+    "ConformalPID",
+    "FullConformal",
+    "HuberNetwork",
+    "HuberRidge",
+    "HuberSGD",
+    "KernelConditional",
+    "KernelHuberRidge",
+    "LinearQuantileTracker",
+    "LooseBoundWarning",
+    "MultiSplitConformal",
+    "OnlineTracker",
+    "OracleConformal",
+    "PredictionBand",
+    "RandomlyLocalized",
+    "ScalarQuantileTracker",
+    "ScreeningResult",
+    "SplitConformal",
+    "StableConformal",
+    "StableLearner",
+    "TopicProportions",
+    "benjamini_hochberg",
+    "compare_trackers",
+    "coverage_by_group",
+    "coverage_by_region",
+    "group_indicators",
+    "kernel_quantile_path",
+    "lag_one_autocorrelation",
+    "lobato_test",
+    "long_run_coverage_bound",
+    "mean_pinball_loss",
+    "running_coverage",
+]

@@ -4,20 +4,29 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ..conformal.inputs import as_probabilities
+from ..conformal.inputs import ClassPositions, as_probabilities
 from ..errors import InputError
 from ..files.atomic import PathLike
 from ..text import printable
 from ..validation import Floats, Ints, check_choice
 from .classes import classes_of, columns_in_order, label_codes, probability_columns
-from .names import listed
+from .names import listed, shown, tidy
 from .options import ReadOptions
 from .reading import filled_categories, read_site_tables
 from .table import Table
 
-__all__ = ["Cases", "cases_from", "read_site_cases"]
+__all__ = ["SCORE_KINDS", "Cases", "cases_from", "read_site_cases", "rows_of_site"]
 
+# What each score is computed from. The first score of each kind is its default.
+SCORE_KINDS = {
+    "lac": "probabilities",
+    "aps": "probabilities",
+    "raps": "probabilities",
+    "absolute": "prediction",
+    "cqr": "bounds",
+}
 _REGRESSION_COLUMNS = {"prediction": ("prediction",), "bounds": ("lower", "upper")}
 
 
@@ -33,6 +42,12 @@ class Cases:
     truth: Ints | Floats | None = None
     classes: tuple[str, ...] | None = None
     persons: Ints | None = None
+
+    @property
+    def named_truth(self) -> ArrayLike:
+        """The truth in the form that calibrations take."""
+        assert self.truth is not None
+        return self.truth if self.classes is None else ClassPositions.of(self.truth)
 
 
 def cases_from(
@@ -97,6 +112,17 @@ def read_site_cases(
         site: cases_from(table, options, kind=kind, classes=classes)
         for site, table in tables.items()
     }
+
+
+def rows_of_site(table: Table, site: str, options: ReadOptions) -> Table:
+    """Return one site's rows of a table that has a site column."""
+    codes, names = filled_categories(table, table.require(options.site or "site", "--site-column"))
+    if tidy(site) not in names:
+        raise InputError(
+            f"{printable(str(table.path))} has no rows of the site {shown(site)}; "
+            f"its sites are {listed(names)}"
+        )
+    return table.take(codes == names.index(tidy(site)))
 
 
 def _detect_kind(table: Table, options: ReadOptions, need_truth: bool) -> str:

@@ -1,4 +1,4 @@
-"""Delimited text. Arrow reads regular files fast; the csv module reads the rest, or says why not."""
+"""Delimited text. Arrow reads regular files fast; the csv module reads or refuses the rest."""
 
 import csv
 import io

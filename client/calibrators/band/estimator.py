@@ -49,8 +49,8 @@ class PredictionBand(BaseEstimator):
     gamma : the price of a complex mean in program (3); chosen on validation rows if omitted.
     mean_kernel, variance_kernel : "rbf", "linear", "polynomial", "matern" or
         "inverse_multiquadric". The variance kernel "identity" gives kernel ridge regression.
-    mean_gamma, variance_gamma : the kernel's scale. If omitted, 1 / the median squared distance
-        for a radial kernel, and 1 for a polynomial.
+    mean_gamma, variance_gamma : the kernel's scale. If omitted, 1 for a polynomial, and for a
+        radial kernel 1 / the median squared distance (for the variance, also / the features).
     mean_degree, variance_degree, mean_coef0, variance_coef0 : as in (coef0 + gamma x·z)^degree.
     center : whether program (3) first takes the average off the targets.
     max_rank : the cap on each kernel's rank.
@@ -131,7 +131,7 @@ class PredictionBand(BaseEstimator):
         An omitted γ is chosen on `validation`, a pair (X, y), or else on a split of these rows.
         Raises `SolverError` unless the solution is shown to be accurate.
         """
-        alpha, _, _ = self._calibration_settings()
+        self._calibration_settings()  # refuse a bad one before the solve, not after
         threshold = 1 + (check_delta(self.delta, "delta") or 0.0)
         if self.gamma is not None:
             check_positive(self.gamma, "gamma", allow_zero=True)
@@ -149,7 +149,7 @@ class PredictionBand(BaseEstimator):
             problem = Problem(points, targets, settings)
             if self.gamma is None:
                 held = as_validation(validation, points.shape[1], names)
-                gamma = choose_gamma(problem, alpha, held, as_generator(self.random_state))
+                gamma = choose_gamma(problem, held, as_generator(self.random_state))
             else:
                 gamma = float(self.gamma) or _VANISHING_GAMMA * natural_gamma(problem)
         fit = problem.fit(gamma)

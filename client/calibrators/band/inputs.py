@@ -106,8 +106,13 @@ def read_settings(params: Mapping[str, Any], points: Floats, learn_mean: bool) -
 
 def _kernel(params: Mapping[str, Any], role: str, points: Floats) -> Kernel:
     name, gamma = params[f"{role}_kernel"], params[f"{role}_gamma"]
-    if gamma is None:
-        gamma = 1.0 if name in ("linear", "polynomial") else median_gamma(points, sample=250)
+    if gamma is None and name in ("linear", "polynomial"):
+        gamma = 1.0
+    elif gamma is None:
+        gamma = median_gamma(points, sample=250)
+        if role == "variance":
+            # A few extreme rows set the variance, so in many dimensions it must be smoother.
+            gamma /= max(1, np.count_nonzero(np.ptp(points, axis=0)))
     return Kernel(
         name,
         gamma=check_positive(gamma, f"{role}_gamma"),

@@ -63,7 +63,11 @@ def _generate(program: Program, start: Floats, tolerance: float) -> Solution:
     method = solve_conic if small else solve_interior
     batch = _BATCH if small else max(4 * _BATCH, 2 * len(start))
     squares = program.residuals(start) ** 2
-    rows = _first_rows(features, squares, batch)
+    # One number for each distinct x: real tables repeat few of them many times.
+    both = np.hstack([features, program.mean_features])
+    places = np.einsum("ij,j->i", both, np.cos(np.arange(both.shape[1])))
+    rows = _first_rows(features, squares, places, batch)
+    shed = np.zeros(len(squares), dtype=bool)
     while True:
         working = program.take(rows)
         candidate, status = method(working, start, tolerance)
@@ -75,34 +79,40 @@ def _generate(program: Program, start: Floats, tolerance: float) -> Solution:
         squares = program.residuals(candidate.coefficients) ** 2
         slack = tolerance * max(values[-1], tolerance)
         excess = squares / (squared_norms(features @ factor) + slack)
-        excess[rows] = 0
-        outside = np.flatnonzero(excess > 1 + 10 * tolerance)
+        outside = np.setdiff1d(np.flatnonzero(excess > 1 + 10 * tolerance), rows)
         if len(outside) == 0:
             break
-        rows = np.concatenate(
-            [rows, outside[_largest(excess[outside], max(batch, len(rows) // 2))]]
-        )
+        if len(rows) > 2 * batch:
+            # Shed rows that are well inside, but each once only, so that the loop must end.
+            idle = (excess[rows] < 0.8) & ~shed[rows]
+            shed[rows[idle]] = True
+            rows = rows[~idle]
+        worst = _worst(excess[outside], places[outside], max(batch, len(rows) // 2))
+        rows = np.concatenate([rows, outside[worst]])
     factor = _shelter(features, squares, factor, 1 + 10 * tolerance)
     lower_bound = working.lower_bound(candidate.multipliers)
     check_gap(program.objective(factor, candidate.coefficients), lower_bound, status)
     return Solution(factor, candidate.coefficients, lower_bound)
 
 
-def _largest(values: Floats, count: int) -> Ints:
-    """Return the positions of the largest values, one for each set of duplicates."""
-    return np.unique(values, return_index=True)[1][-count:]
+def _worst(values: Floats, places: Floats, count: int) -> Ints:
+    """Return the positions of the largest values, at most one for each place."""
+    order = np.argsort(-values)
+    firsts = np.unique(places[order], return_index=True)[1]
+    return order[np.sort(firsts)[:count]]
 
 
-def _first_rows(features: Floats, squares: Floats, count: int) -> Ints:
+def _first_rows(features: Floats, squares: Floats, places: Floats, count: int) -> Ints:
     """Guess the rows that bind: the largest residuals, overall and in each part of the space."""
     live = np.flatnonzero(features.any(axis=1))
     if len(live) <= count:
         return live
-    chosen = list(_largest(squares, count // 2))
+    chosen = list(_worst(squares, places, count // 2))
     variances = np.zeros(len(squares))
     for _ in range(count // 2):
         row = int((squares - variances).argmax())
         chosen.append(row)
+        # Count the row's close neighbours as covered, so that the next choice lies elsewhere.
         variances = np.maximum(variances, squares[row] * (features @ features[row]) ** 8)
     return np.intersect1d(chosen, live)
 

@@ -2,14 +2,13 @@
 
 import numpy as np
 
-from ....common.conformal.quantiles import conformal_quantile
 from ....common.errors import InputError, SolverError
 from ....common.validation import Floats
 from .model import Band, Problem
 
 __all__ = ["choose_gamma", "natural_gamma"]
 
-_GRID = (10.0, 1.0, 0.1, 0.01, 0.001)  # multiples of the natural γ; a tie goes to the first
+_GRID = (10.0, 1.0, 0.1, 0.01, 0.001, 0.0001)  # multiples of the natural γ; a tie goes to the first
 _FEWEST_ROWS = 12
 _MOST_FITTING_ROWS = 1000
 
@@ -30,11 +29,10 @@ def natural_gamma(problem: Problem) -> float:
 
 def choose_gamma(
     problem: Problem,
-    alpha: float,
     validation: tuple[Floats, Floats] | None,
     generator: np.random.RandomState,
 ) -> float:
-    """Return the γ whose band, scaled to cover 1 − α of the validation rows, is shortest there.
+    """Return the γ whose band, scaled to suit the validation rows, is shortest there.
 
     Without `validation`, a third of the rows is held out, or more where they are many.
     """
@@ -57,14 +55,17 @@ def choose_gamma(
         except SolverError as error:
             failure = error
         else:
-            lengths[multiple * natural] = _calibrated_length(band, *validation, alpha)
+            lengths[multiple * natural] = _calibrated_length(band, *validation)
     if not lengths:
         raise SolverError(f"no candidate for gamma gave a band: {failure}")
     return min(lengths, key=lengths.__getitem__)
 
 
-def _calibrated_length(band: Band, points: Floats, targets: Floats, alpha: float) -> float:
+def _calibrated_length(band: Band, points: Floats, targets: Floats) -> float:
+    """Return the mean half-width, once the band is scaled to a mean score of 1.
+
+    The mean uses every row; a quantile of so few scores would choose γ more by chance.
+    """
     widths = np.sqrt(band.variances(points))
-    scores = np.abs(targets - band.centres(points)) / widths
-    threshold = min(conformal_quantile(scores, alpha, warn=False), float(scores.max()))
-    return threshold * float(widths.mean())
+    scores = ((targets - band.centres(points)) / widths) ** 2
+    return float(np.sqrt(scores.mean()) * widths.mean())

@@ -79,36 +79,44 @@ class ActiveSet:
         self._product_duals, self.product = solved.duals, product
         self.refactor()
 
-    def solve(self, lam: float) -> bool:
+    def solve(self, lam: float, distances: Floats | None = None) -> bool:
         """Solve at `lam` with no earlier solution. Return whether the result is optimal.
 
-        The split at the scores' own quantile is exactly optimal for some nearby scores and some
-        value of Φᵀυ, and a path leads from that problem to the real one.
+        `distances` may guess each score less its fit; the rows must then come nearest first.
+        """
+        problem, n = self.problem, len(self.problem.scores)
+        if distances is not None and self._solve_from(lam, distances, n // 4, 0):
+            return True
+        order = np.argsort(problem.scores)
+        weights = np.cumsum((problem.upper - problem.lower)[order])
+        middle = order[min(n - 1, np.searchsorted(weights, (1 - problem.alpha) * weights[-1]))]
+        distances = problem.scores - problem.scores[middle]
+        return any(self._solve_from(lam, distances, n, seed) for seed in range(2))
+
+    def _solve_from(self, lam: float, distances: Floats, width: int, seed: int) -> bool:
+        """Split the rows by the sign of `distances`, and follow a path from there.
+
+        Any split is exactly optimal for some scores and some value of Φᵀυ, and the path leads from
+        that problem to the real one. It watches the first `width` rows; corrections watch all.
         """
         problem, state = self.problem, self.state
         n, d = problem.features.shape
-        for attempt in range(2):
-            order = np.argsort(problem.scores)
-            weights = np.cumsum((problem.upper - problem.lower)[order])
-            middle = order[min(n - 1, np.searchsorted(weights, (1 - problem.alpha) * weights[-1]))]
-            distances = problem.scores - problem.scores[middle]
-            state.sides[:] = np.where(distances > 0, 1.0, -1.0)
-            apart = np.random.default_rng(attempt).uniform(0.01, 0.02, n)
-            apart *= 1 + lam * problem.spread
-            state.residuals[:] = lam * distances + state.sides * apart
-            state.duals[:] = np.where(distances > 0, problem.upper, problem.lower)
-            nearness = 1 / (0.1 + np.minimum(np.abs(distances) / problem.spread, 1))
-            if d:
-                weighted = self.rows.features * nearness
-                state.elbow[:d] = qr(weighted, mode="r", pivoting=True, check_finite=False)[1][:d]
-            state.counts[0] = d
-            state.sides[self.elbow] = state.residuals[self.elbow] = state.duals[self.elbow] = 0
-            state.coefficients[:] = 0
-            linear, balance = lam * problem.scores, np.zeros(d)
-            pull = self.residuals(linear) - state.residuals
-            if self._move(lam, pull, balance) == DONE and self.settle(lam, linear, balance) == DONE:
-                return True
-        return False
+        state.sides[:] = np.where(distances > 0, 1.0, -1.0)
+        state.duals[:] = np.where(distances > 0, problem.upper, problem.lower)
+        apart = np.random.default_rng(seed).uniform(0.01, 0.02, n) * (1 + lam * problem.spread)
+        state.residuals[:] = lam * distances + state.sides * apart  # no two events coincide
+        if d:
+            weighted = self.rows.features / (0.1 + np.minimum(abs(distances) / problem.spread, 1))
+            state.elbow[:d] = qr(weighted, mode="r", pivoting=True, check_finite=False)[1][:d]
+        state.counts[0] = d
+        state.sides[self.elbow] = state.residuals[self.elbow] = state.duals[self.elbow] = 0
+        state.coefficients[:] = 0
+        linear, balance = lam * problem.scores, np.zeros(d)
+        pull = self.residuals(linear) - state.residuals
+        if self.elbow.max(initial=0) >= width:
+            width = n
+        arrived = self._move(lam, pull[:width], balance) == DONE
+        return arrived and self.settle(lam, linear, balance) == DONE
 
     def settle(self, lam: float, linear: Floats, balance: Floats) -> int:
         """Check the solution against a problem, and follow a path to it while it falls short.
@@ -146,7 +154,7 @@ class ActiveSet:
     def advance(
         self, lam: float, p: Floats, q: Floats, length: float, events: int
     ) -> tuple[int, float]:
-        """Run `follow` on all rows, computing kernel rows as it asks for them."""
+        """Run `follow` on the first len(p) rows, computing kernel rows as it asks for them."""
         state, slack = self.state, self.problem.slack(lam)
         last = int(state.counts[2]) + events
         while True:

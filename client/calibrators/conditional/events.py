@@ -40,6 +40,22 @@ def _subtract(target: Floats, weight: float, values: Floats, width: int) -> None
 
 
 @compiled
+def _subtract_rows(
+    target: Floats, rows: Rows, which: Ints, weights: Floats, count: int, width: int
+) -> None:
+    """Subtract a combination of kernel rows, four at a time to save passes over the target."""
+    gram, slots = rows.gram, rows.slots
+    for k in range(0, count - 3, 4):
+        a, b = gram[slots[which[k]]], gram[slots[which[k + 1]]]
+        c, d = gram[slots[which[k + 2]]], gram[slots[which[k + 3]]]
+        wa, wb, wc, wd = weights[k], weights[k + 1], weights[k + 2], weights[k + 3]
+        for i in range(width):
+            target[i] -= wa * a[i] + wb * b[i] + wc * c[i] + wd * d[i]
+    for k in range(count - count % 4, count):
+        _subtract(target, weights[k], gram[slots[which[k]]], width)
+
+
+@compiled
 def _first_to_enter(
     state: State, width: int, step: float, slack: float, slowest: float
 ) -> tuple[float, int]:
@@ -114,9 +130,9 @@ def follow(
             rates[i] = p[i]
         for c in range(d):
             _subtract(rates, state.coefficient_rates[c], rows.features[c], width)
+        _subtract_rows(rates, rows, state.elbow, state.dual_rates, size, width)
         for i in range(size):
             row, rate = state.elbow[i], state.dual_rates[i]
-            _subtract(rates, rate, rows.gram[rows.slots[row]], width)
             room = rows.upper[row] - duals[row] if rate > 0 else duals[row] - rows.lower[row]
             room = max(room + _DUAL_SLACK, 0.0)
             if room < step * abs(rate):
@@ -244,8 +260,8 @@ def _is_optimal(
 
     _copy(residuals, start.residuals, reach)
     _subtract(residuals, dual, kernel, reach)
+    _subtract_rows(residuals, rows, moved, changes, count, reach)
     for j in range(count):
-        _subtract(residuals, changes[j], rows.gram[moved[j]], reach)
         residuals[moved[j]] -= RIDGE * changes[j]
     for c in range(d):
         _subtract(residuals, state.coefficients[c] - start.coefficients[c], rows.features[c], reach)

@@ -19,27 +19,34 @@ def fit_directly(
 ) -> tuple[Floats, Floats]:
     """Return the optimal duals and coefficients with no test point."""
     balance = np.zeros(problem.features.shape[1])
-    solution = solve_directly(problem, kernel, lam, lam * problem.scores, balance, guess)
+    solution = solve_directly(problem, kernel, lam, lam * problem.scores, balance, balance, guess)
     if solution is None:
         raise SolverError("the direct solve found no feasible point")
     return solution
 
 
 def solve_directly(
-    problem: Problem, kernel: Kernel, lam: float, linear: Floats, balance: Floats, guess: Floats
+    problem: Problem,
+    kernel: Kernel,
+    lam: float,
+    linear: Floats,
+    balance: Floats,
+    nearby: Floats,
+    guess: Floats,
 ) -> tuple[Floats, Floats] | None:
     """Return optimal duals and coefficients, or None if no duals have Φᵀυ = balance.
 
     Clarabel solves for the rows near the fit, with the others' duals fixed. A simplex solve then
-    gives the coefficients, which an interior-point method leaves mid-way where they are nearly
-    free, and the duality gap. Rows on the wrong side are freed until the gap closes.
+    gives the coefficients and the duality gap, and rows on the wrong side are freed until the gap
+    closes. Where the coefficients are not unique, they are those that also suit the balance
+    `nearby`.
     """
     points, unit = problem.points, 1 + lam * problem.spread
     duals = np.clip(np.nan_to_num(guess), problem.lower, problem.upper)
     product = kernel_product(kernel, points, points, duals)
     free = np.zeros(len(duals), dtype=bool)
     for attempt in range(_ROUNDS):
-        vertex = _linear_fit(problem, (linear - product) / unit, balance)
+        vertex = _linear_fit(problem, (linear - product) / unit, nearby)
         if vertex is None:
             return None
         coefficients = unit * vertex[1]
@@ -99,8 +106,8 @@ def _best_change(
 
     settings = clarabel.DefaultSettings()
     settings.verbose = False
-    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-14
-    settings.static_regularization_constant = 1e-12
+    settings.tol_gap_abs = settings.tol_gap_rel = 1e-14
+    settings.tol_feas = 1e-10
     unit = max(1.0, float(np.median(np.abs(residuals))))
     identity = sparse.identity(len(gram))
     solver = clarabel.DefaultSolver(

@@ -21,6 +21,7 @@ from .problem import BACK_OFF, Problem, kernel_product
 __all__ = ["ScorePath"]
 
 _BATCH_ENTRIES = 100_000  # of the test points' kernel rows, for one task
+_LARGE = 3000  # rows, from which a rough fit comes first
 
 
 class ScorePath:
@@ -34,8 +35,9 @@ class ScorePath:
         self.kernel, self.lam = kernel, lam
         self.events = self.fallbacks = 0
         self._start: State | None = None
+        problem, distances = _guess(problem, kernel, lam)
         active = ActiveSet(problem, kernel)
-        if active.solve(lam):
+        if active.solve(lam, distances):
             order = np.lexsort([np.abs(active.state.residuals), active.state.sides != 0])
             problem = problem.reordered(order)
             self._start = _reordered(active, order)
@@ -94,7 +96,13 @@ class ScorePath:
         assert start is not None
         n, d = problem.features.shape
         if len(gram) < width:
-            gram = self._gram = self.kernel(problem.points[:width], problem.points)
+            known, gram = gram, np.empty((width, n))
+            gram[: len(known)] = known
+            step = max(1, _BATCH_ENTRIES // n)
+            for first in range(len(known), width, step):
+                part = slice(first, min(first + step, width))
+                gram[part] = self.kernel(problem.points[part], problem.points)
+            self._gram = gram
         slots = np.where(np.arange(n) < width, np.arange(n), -1)
         rows = Rows(gram[:width], slots, self._features, problem.lower, problem.upper)
         if start.counts[1] < start.counts[0]:
@@ -166,10 +174,26 @@ class ScorePath:
                 fit = level + kernel @ state.duals + features @ state.coefficients
                 return float(fit + slope * BACK_OFF)
         self.fallbacks += 1
-        solution = solve_directly(problem, self.kernel, lam, linear, balance, self.duals)
+        linear = lam * problem.scores - level * kernel
+        solution = solve_directly(
+            problem, self.kernel, lam, linear, -level * features, balance, self.duals
+        )
         if solution is None:
             return np.inf
         return float(level + kernel @ solution[0] + features @ solution[1])
+
+
+def _guess(problem: Problem, kernel: Kernel, lam: float) -> tuple[Problem, Floats | None]:
+    """Fit a quarter of a large problem's rows, and put all in order of distance from that fit."""
+    if len(problem.scores) < _LARGE:
+        return problem, None
+    sample = np.sort(problem.merged)[::4]
+    arrays = problem.points[sample], problem.scores[sample], problem.features[sample]
+    rough = ScorePath(Problem.build(*arrays, problem.alpha), kernel, lam / 2)
+    distances = problem.scores - rough.fit_at(problem.points, problem.features)
+    # Rows with rare features come early: their constraints cannot be met without them.
+    order = np.argsort(np.abs(distances) / (0.1 + (problem.features**2).sum(axis=1)))
+    return problem.reordered(order), distances[order]
 
 
 def _reordered(active: ActiveSet, order: Ints) -> State:

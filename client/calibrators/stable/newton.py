@@ -16,6 +16,7 @@ from ....common.validation import Bools, Floats
 __all__: list[str] = []
 
 _MOST_STEPS = 2000
+_CACHED = 2**16  # values in a block of rows that stays in cache between its two products
 _NEGLIGIBLE = 1e-13  # a step's size, relative to what it changes
 _TOO_LARGE = (
     "the Huber fit is numerically singular: the features are too large for the penalty; "
@@ -69,15 +70,21 @@ def _fixed_point(design: Floats, targets: Floats, lam: float, epsilon: float) ->
     Under a strong penalty this beats forming one Hessian. The move is the gradient over λ, so it
     bounds the distance to the minimum.
     """
-    weights, residuals, previous = np.zeros(design.shape[1]), targets, np.inf
+    rows, columns = design.shape
+    size = max(1, _CACHED // columns)
+    blocks = [(design[at : at + size], targets[at : at + size]) for at in range(0, rows, size)]
+    weights, previous = np.zeros(columns), np.inf
     while True:
-        updated = residuals.clip(-epsilon, epsilon) @ design / (len(targets) * lam)
+        updated = np.zeros(columns)
+        for block, values in blocks:
+            updated += (values - block @ weights).clip(-epsilon, epsilon) @ block
+        updated /= rows * lam
         move = float(np.abs(updated - weights).max())
         if not move < previous / 10:
             return None
         if move <= _NEGLIGIBLE * np.abs(updated).max():
             return updated
-        weights, residuals, previous = updated, targets - design @ updated, move
+        weights, previous = updated, move
 
 
 def _minimise(
