@@ -1,0 +1,1 @@
+"""Scores, quantiles and the measures of coverage."""

@@ -11,10 +11,24 @@ from numpy.typing import ArrayLike
 from ..errors import InputError
 from ..validation import Floats, Ints, as_floats
 
-__all__ = ["as_probabilities", "class_finder", "label_positions", "sorted_classes"]
+__all__ = [
+    "ClassPositions",
+    "as_probabilities",
+    "class_finder",
+    "label_positions",
+    "sorted_classes",
+]
 
 _NUMBER = re.compile(r"[+-]?(0|[1-9][0-9]*)(\.[0-9]+)?")  # not 007, which is a name
 _CHUNK = 8192  # rows checked at a time, so that all three checks read them from the cache
+
+
+class ClassPositions(np.ndarray):
+    """Labels that are known to be positions among the classes, and so are not matched by name."""
+
+    @classmethod
+    def of(cls, positions: ArrayLike) -> "ClassPositions":
+        return np.asarray(positions, dtype=np.int64).view(cls)
 
 
 def _array_row(row: int) -> str:
@@ -110,6 +124,8 @@ def label_positions(labels: ArrayLike, classes: Sequence[str], *, rows: int) -> 
     if array.shape not in ((rows,), (rows, 1)):
         raise InputError(f"labels have the shape {array.shape}, and there are {rows} rows")
     array = array.reshape(-1)
+    if isinstance(labels, ClassPositions):
+        return array
     if array.dtype.kind == "b" and "True" not in classes:
         array = array.astype(np.int64)
     if array.dtype.kind in "iu" and rows and array.min() >= 0 and array.max() < 2 * len(classes):

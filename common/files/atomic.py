@@ -2,14 +2,14 @@
 
 import os
 import secrets
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
-from ..errors import FedcpError
+from ..errors import FedcpError, InputError
 
-__all__ = ["PathLike", "atomic_writer", "write_atomically"]
+__all__ = ["PathLike", "atomic_writer", "refuse_to_replace", "write_atomically"]
 
 PathLike = str | os.PathLike[str]
 
@@ -38,3 +38,11 @@ def write_atomically(path: PathLike, content: str | bytes, *, private: bool = Fa
     """Replace `path` with `content`, text as UTF-8."""
     with atomic_writer(path, private=private) as file:
         file.write(content.encode() if isinstance(content, str) else content)
+
+
+def refuse_to_replace(path: PathLike, *, inputs: Iterable[PathLike]) -> None:
+    """Stop a command whose output would overwrite one of its own inputs."""
+    for source in inputs:
+        with suppress(OSError):
+            if Path(path).samefile(source):
+                raise InputError(f"{path} is an input of this command; write to another file")

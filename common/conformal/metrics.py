@@ -1,0 +1,43 @@
+"""Coverage and size of prediction sets and intervals."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..validation import Bools, Floats, Ints
+
+__all__ = ["interval_metrics", "set_metrics"]
+
+
+def set_metrics(sets: Bools, labels: Ints | Floats, classes: Sequence[str]) -> dict[str, Any]:
+    """`labels` are class positions. A class with no rows is left out of `class_coverage`."""
+    positions = labels.astype(np.int64, copy=False)
+    covered, sizes = sets[np.arange(len(sets)), positions], sets.sum(axis=1)
+    rows = np.bincount(positions, minlength=len(classes))
+    hits = np.bincount(positions[covered], minlength=len(classes))
+    return _summary(covered, sizes) | {
+        "empty_share": float(np.mean(sizes == 0)),
+        "singleton_share": float(np.mean(sizes == 1)),
+        "class_coverage": {classes[y]: float(hits[y] / rows[y]) for y in np.flatnonzero(rows)},
+    }
+
+
+def interval_metrics(intervals: Floats, targets: Ints | Floats) -> dict[str, Any]:
+    """An interval's size is its width, which may be infinite."""
+    widths = np.maximum(intervals[:, 1] - intervals[:, 0], 0)
+    covered = (intervals[:, 0] <= targets) & (targets <= intervals[:, 1])
+    return _summary(covered, widths) | {"infinite_share": float(np.mean(np.isinf(widths)))}
+
+
+def _summary(covered: Bools, sizes: Floats) -> dict[str, Any]:
+    if not len(covered):
+        raise InputError("there are no rows to evaluate")
+    coverage = float(covered.mean())
+    return {
+        "rows": len(covered),
+        "coverage": coverage,
+        "coverage_standard_error": float(np.sqrt(coverage * (1 - coverage) / len(covered))),
+        "mean_size": float(sizes.mean()),
+    }

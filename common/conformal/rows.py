@@ -1,0 +1,97 @@
+"""A site's calibration rows, reduced to a score and a group each."""
+
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..errors import InputError
+from ..limits import MAX_ROWS
+from ..validation import Bools, Floats, Ints, as_vector
+from .inputs import label_positions
+from .scores import as_outputs, true_scores
+from .task import Task
+
+__all__ = ["ScoredRows", "as_truth", "first_rows_of_each"]
+
+
+def as_truth(task: Task, truth: ArrayLike, *, rows: int) -> Ints | Floats:
+    """Return checked targets, or the labels' positions among the task's classes."""
+    if task.is_regression:
+        return as_vector(truth, "targets", rows=rows)
+    return label_positions(truth, task.classes, rows=rows)
+
+
+def first_rows_of_each(persons: ArrayLike, most: int) -> Bools:
+    """Mark each person's first `most` rows. One person's rows never affect another's marks."""
+    ids = np.asarray(persons)
+    ids = ids.astype(str) if ids.dtype.kind == "O" else ids
+    order = np.argsort(ids, kind="stable")
+    ordered = ids[order]
+    keep = np.empty(len(ids), dtype=bool)
+    keep[order] = np.arange(len(ids)) - np.searchsorted(ordered, ordered) < most
+    return keep
+
+
+class ScoredRows:
+    """Scores sorted within each group, so that counting below a value is a binary search."""
+
+    def __init__(self, scores: Floats, groups: Ints, group_count: int) -> None:
+        self.counts: Ints = np.bincount(groups, minlength=group_count).astype(np.int64)
+        self.starts: Ints = np.concatenate([[0], np.cumsum(self.counts)])
+        # A stable sort of 16-bit keys is a radix sort.
+        self.scores: Floats = scores[np.argsort(groups.astype(np.uint16), kind="stable")]
+        for group in np.flatnonzero(self.counts):
+            self.of_group(group).sort()
+
+    @classmethod
+    def from_outputs(
+        cls,
+        task: Task,
+        outputs: ArrayLike,
+        truth: ArrayLike,
+        *,
+        persons: ArrayLike | None = None,
+        rng: np.random.Generator | None = None,
+    ) -> Self:
+        """Check and score a model's outputs. `truth` holds class names, or targets."""
+        checked = as_outputs(task, outputs)
+        known = as_truth(task, truth, rows=len(checked))
+        if len(checked) > MAX_ROWS:
+            raise InputError(f"a site may hold at most {MAX_ROWS:,} rows, not {len(checked):,}")
+        if persons is not None:
+            if np.shape(persons) != (len(checked),):
+                raise InputError(f"persons must name one person for each of {len(checked)} rows")
+            keep = first_rows_of_each(persons, task.rows_per_person)
+            checked, known = checked[keep], known[keep]
+        scores = true_scores(task, checked, known, rng or np.random.default_rng())
+        groups = np.searchsorted(task.target_edges, known) if task.is_regression else known
+        return cls(scores, np.asarray(groups, dtype=np.int64), task.groups)
+
+    def __len__(self) -> int:
+        return len(self.scores)
+
+    def of_group(self, group: int) -> Floats:
+        return self.scores[self.starts[group] : self.starts[group + 1]]
+
+    @cached_property
+    def groups(self) -> Ints:
+        """The group of each entry of `scores`."""
+        return np.repeat(np.arange(len(self.counts)), self.counts)
+
+    @cached_property
+    def ordered(self) -> Floats:
+        """All scores in one increasing series."""
+        return np.sort(self.scores)
+
+    def at_or_below(self, values: Floats) -> Ints:
+        """Count each group's scores at or below each value: (groups, values)."""
+        counts = np.zeros((len(self.counts), len(values)), dtype=np.int64)
+        for group in np.flatnonzero(self.counts):
+            counts[group] = self.of_group(group).searchsorted(values, side="right")
+        return counts
+
+    def histogram(self, edges: Floats) -> Ints:
+        """Count each group's scores in (−∞, e₁], (e₁, e₂], ..., (e_last, ∞)."""
+        return np.diff(self.at_or_below(edges), axis=1, prepend=0, append=self.counts[:, None])

@@ -1,0 +1,96 @@
+"""The public description of a calibration problem, which every site and the server share."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from pydantic import Field, model_validator
+
+from ..limits import MAX_BINS, MAX_CLASSES, MAX_ROWS_PER_PERSON
+from ..validation import Floats
+from ..values import Name, Value
+
+__all__ = ["Task", "increasing"]
+
+_FINEST = 1e-12  # of a bounded score's range: differences below it are not told apart
+_FINEST_RESIDUAL = 1e-5  # likewise for a regression score
+
+
+def increasing(values: Sequence[float]) -> bool:
+    """Return whether each value is above the one before."""
+    return all(a < b for a, b in pairwise(values))
+
+
+class Task(Value):
+    """What is calibrated. Nothing here may depend on a real site's rows.
+
+    Rows fall into *groups*, between which the mix may shift: the classes, or for regression the
+    bins of the target that `target_edges` cuts.
+    """
+
+    score: Literal["lac", "aps", "raps", "absolute", "cqr"] = "lac"
+    classes: Annotated[tuple[Name, ...], Field(max_length=MAX_CLASSES)] = ()
+    randomize: bool = False
+    raps_penalty: Annotated[float, Field(ge=0, le=100)] = 0.01
+    raps_free_ranks: Annotated[int, Field(ge=0, le=MAX_CLASSES)] = 2
+    score_range: tuple[float, float] | None = None
+    target_edges: Annotated[tuple[float, ...], Field(max_length=MAX_BINS)] = ()
+    rows_per_person: Annotated[int, Field(ge=1, le=MAX_ROWS_PER_PERSON)] = 1
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.randomize and self.score not in ("aps", "raps"):
+            raise ValueError(f"randomize applies to the scores aps and raps, not {self.score}")
+        if not self.is_regression:
+            if len(set(self.classes)) != len(self.classes) or len(self.classes) < 2:
+                raise ValueError(f"the score {self.score} needs two or more distinct classes")
+            if self.score_range or self.target_edges:
+                raise ValueError("score_range and target_edges apply to regression only")
+        elif self.classes:
+            raise ValueError(f"the score {self.score} is for regression, which has no classes")
+        elif not self.score_range or not 1e-200 < self.bounds[1] - self.bounds[0] < 1e200:
+            raise ValueError("regression needs a public score_range: two numbers, low then high")
+        elif not increasing(self.target_edges):
+            raise ValueError("target_edges must increase")
+        return self
+
+    @property
+    def is_regression(self) -> bool:
+        return self.score in ("absolute", "cqr")
+
+    @property
+    def groups(self) -> int:
+        return len(self.target_edges) + 1 if self.is_regression else len(self.classes)
+
+    @property
+    def group_names(self) -> tuple[str, ...]:
+        if not self.is_regression:
+            return self.classes
+        edges = (-np.inf, *self.target_edges, np.inf)
+        return tuple(f"{low:.4g} to {high:.4g}" for low, high in pairwise(edges))
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """The public range of the scores. A regression score may fall outside it."""
+        if self.score_range:
+            return self.score_range
+        penalised = max(self.groups - self.raps_free_ranks, 0) if self.score == "raps" else 0
+        return 0.0, 1 + self.raps_penalty * penalised
+
+    def to_axis(self, scores: ArrayLike) -> Floats:
+        """Stretch scores where they crowd: at a bounded score's ends, and a residual's zero."""
+        low, high = self.bounds
+        clipped = np.clip(np.asarray(scores, dtype=np.float64), low, high)
+        if self.is_regression:
+            return np.arcsinh(clipped / (_FINEST_RESIDUAL * (high - low)))
+        return np.log((clipped / high + _FINEST) / (1 - clipped / high + _FINEST))
+
+    def from_axis(self, positions: ArrayLike) -> Floats:
+        """Invert `to_axis`."""
+        low, high = self.bounds
+        axis = np.asarray(positions, dtype=np.float64)
+        if self.is_regression:
+            return np.clip(np.sinh(axis) * _FINEST_RESIDUAL * (high - low), low, high)
+        return high * np.clip((1 + 2 * _FINEST) / (1 + np.exp(-axis)) - _FINEST, 0, 1)

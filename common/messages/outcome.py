@@ -1,0 +1,63 @@
+"""The public result of a run: post-processing of private releases, sent to every site."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from ..conformal.ranks import RankScale
+from ..conformal.task import Task
+from ..queries.counts import Edges
+from ..values import Name, Value
+from .settings import Settings
+
+__all__ = ["Outcome", "Quantile", "Quantiles", "ScoreTable"]
+
+_Count = Annotated[float, Field(ge=-1e15, le=1e15)]
+_Spread = Annotated[float, Field(ge=0, le=1e15)]
+
+
+class ScoreTable(Value):
+    """Noisy counts, a row for each group and a column for each score bin, summed over `sites`."""
+
+    kind: Literal["table"] = "table"
+    edges: Edges
+    counts: tuple[tuple[_Count, ...], ...]
+    sigma: _Spread  # of the noise in one cell
+    sites: tuple[Name, ...]
+
+
+class Quantile(Value):
+    """DP-FedAvg's answer for one site, as a rank, with what the site needs to weigh it."""
+
+    rank: Annotated[float, Field(ge=0, le=1)]
+    noise_error: _Spread  # standard error of the coverage, from the noise
+    weights: tuple[_Spread, ...]  # the share of the total weight that one row of each group has
+
+
+class Quantiles(Value):
+    kind: Literal["quantiles"] = "quantiles"
+    scale: RankScale
+    sites: dict[Name, Quantile]
+
+
+class Outcome(Value):
+    """`release` is None where the protocol found that each site does best alone."""
+
+    task: Task
+    settings: Settings
+    release: Annotated[ScoreTable | Quantiles, Field(discriminator="kind")] | None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        release, groups = self.release, self.task.groups
+        if isinstance(release, ScoreTable):
+            if [len(row) for row in release.counts] != [len(release.edges) + 1] * groups:
+                raise ValueError("the table needs a count for each group and bin")
+            knots = self.task.to_axis([self.task.bounds[0], *release.edges, self.task.bounds[1]])
+            if (knots[1:] <= knots[:-1]).any():
+                raise ValueError("the table's edges must lie apart, inside the score range")
+        if isinstance(release, Quantiles) and any(
+            len(quantile.weights) != groups for quantile in release.sites.values()
+        ):
+            raise ValueError("each site needs a weight for every group")
+        return self

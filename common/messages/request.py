@@ -1,0 +1,66 @@
+"""A query, with the terms on which the server asks it."""
+
+import hashlib
+from functools import cached_property
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from ..limits import MAX_SITES
+from ..privacy.accounting import Event
+from ..privacy.noise import noise_scale
+from ..queries import AnyQuery
+from ..values import Name, Value
+
+__all__ = ["Aggregation", "Request"]
+
+Aggregation = Literal["plain", "secure"]
+
+_LARGEST_SCALE = 2.0**52  # a sum of noise over all sites then stays inside 64 bits
+
+
+class Request(Value):
+    """Every site of a round gets the same request. `rho` is its cost; infinity means no noise."""
+
+    run: Annotated[str, Field(pattern=r"^[A-Za-z0-9_-]{1,64}$")]
+    round: Annotated[int, Field(ge=0, lt=2**31)]
+    query: AnyQuery
+    rho: Annotated[float, Field(ge=1e-15, allow_inf_nan=True)]
+    aggregation: Aggregation
+    participants: Annotated[tuple[Name, ...], Field(min_length=1, max_length=MAX_SITES)]
+    colluders: Annotated[int, Field(ge=0, le=MAX_SITES)] = 1
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if len(set(self.participants)) != len(self.participants):
+            raise ValueError("a participant is named twice")
+        if self.aggregation == "secure" and self.colluders >= len(self.participants):
+            raise ValueError("a secure sum needs more sites than colluders")
+        if self.scale > _LARGEST_SCALE:
+            raise ValueError("the budget is too small: the noise would overflow the answer")
+        return self
+
+    @property
+    def shares(self) -> int:
+        """How many sites' noise is counted on to protect each of them.
+
+        With local steps it is one: a share of noise would pass through the site's later steps,
+        which can shrink it before the sum.
+        """
+        if self.aggregation == "plain" or self.query.steps > 1:
+            return 1
+        return len(self.participants) - self.colluders
+
+    @cached_property
+    def scale(self) -> float:
+        """The scale of the noise that each site adds at each step, in fixed point."""
+        return noise_scale(self.query.sensitivity, self.rho / self.query.steps, shares=self.shares)
+
+    @cached_property
+    def cost(self) -> Event:
+        return Event(rho=self.rho, rho_alone=self.rho * self.shares)
+
+    @cached_property
+    def context(self) -> bytes:
+        """A hash of the run, round, participants, query and terms. A site answers it once."""
+        return hashlib.sha256(self.model_dump_json().encode()).digest()

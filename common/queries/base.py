@@ -1,0 +1,62 @@
+"""What every query is: a public value that gives each row a bounded integer vector."""
+
+from abc import abstractmethod
+from typing import Self
+
+from pydantic import model_validator
+
+from ..conformal.rows import ScoredRows
+from ..conformal.task import Task
+from ..limits import MAX_ANSWER_LENGTH
+from ..validation import Ints
+from ..values import Value
+
+__all__ = ["UNIT", "Query", "ScoreQuery"]
+
+UNIT = 2**20  # the fixed-point form of 1
+
+
+class Query(Value):
+    """Length and sensitivity follow from the query alone, so each site derives them itself."""
+
+    kind: str
+
+    @property
+    @abstractmethod
+    def length(self) -> int:
+        """The number of integers in an answer."""
+
+    @property
+    @abstractmethod
+    def sensitivity(self) -> float:
+        """How far one row (or person) can move one step's sum: an L2 norm, in fixed point."""
+
+    @property
+    def steps(self) -> int:
+        """How many noisy sums make up an answer. Each may depend on the ones before."""
+        return 1
+
+    @model_validator(mode="after")
+    def _short_enough(self) -> Self:
+        if self.length > MAX_ANSWER_LENGTH:
+            raise ValueError(f"an answer may hold at most {MAX_ANSWER_LENGTH:,} numbers")
+        return self
+
+
+class ScoreQuery(Query):
+    """A query over conformity scores and their groups."""
+
+    task: Task
+
+    @property
+    def sensitivity(self) -> float:
+        return self.task.rows_per_person * self.row_norm
+
+    @property
+    def row_norm(self) -> float:
+        """The largest L2 norm of one row's vector. A count adds one unit to one cell."""
+        return UNIT
+
+    @abstractmethod
+    def total(self, rows: ScoredRows, site: str, so_far: Ints) -> Ints:
+        """Sum the rows' vectors. `so_far` is the sum of the earlier steps' noisy totals."""
