@@ -1,0 +1,1 @@
+"""A site: its rows, its ledger, its answers and its finished calibration."""

@@ -1,0 +1,41 @@
+"""The site's label mix, from its labelled rows and whatever else it holds."""
+
+import numpy as np
+
+from ...common.validation import Floats
+from ..site.holdings import ScoreHoldings
+
+__all__ = ["known_counts", "label_mix"]
+
+# An estimate from unlabelled cases trusts the model's probabilities, so however many cases there
+# are, it counts as no more labelled rows than this.
+_MOST_UNLABELLED = 200
+
+
+def known_counts(holdings: ScoreHoldings) -> Floats:
+    """Return the counts of every true label that the site has seen."""
+    extra = holdings.label_counts
+    return holdings.rows.counts + (0.0 if extra is None else extra)
+
+
+def label_mix(holdings: ScoreHoldings, pooled_counts: Floats) -> Floats:
+    """Return the share of each class. A site that knows nothing takes the federation's."""
+    pooled = (pooled_counts + 1) / (pooled_counts + 1).sum()
+    counts = known_counts(holdings)
+    if holdings.unlabelled is not None and len(holdings.unlabelled):
+        worth = min(len(holdings.unlabelled) / 2, _MOST_UNLABELLED)
+        counts = counts + worth * _most_likely_mix(holdings.unlabelled, pooled)
+    return counts / counts.sum() if counts.sum() else pooled
+
+
+def _most_likely_mix(probabilities: Floats, training_mix: Floats) -> Floats:
+    """Run the EM algorithm of Saerens, Latinne and Decaestecker (2002).
+
+    It takes the model to be calibrated for `training_mix`.
+    """
+    ratios, mix = probabilities / training_mix, training_mix
+    for _ in range(200):
+        previous, mix = mix, mix * ((1 / (ratios @ mix)) @ ratios) / len(ratios)
+        if np.abs(mix - previous).max() < 1e-6:
+            break
+    return mix

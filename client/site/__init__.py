@@ -1,0 +1,1 @@
+"""A site: its rows, its ledger, and the one way out."""

@@ -1,0 +1,90 @@
+"""Everything that leaves a site leaves through `Site.release`.
+
+A refusal depends only on the request, the owner's settings and earlier charges, never on a row.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from ...common.errors import RefusalError
+from ...common.messages.request import Request
+from ...common.privacy.noise import Noise
+from ...common.queries import Query
+from ...common.validation import Ints, check_count
+from .ledger import Ledger
+
+__all__ = ["Holdings", "Masks", "Policy", "Site"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Policy:
+    """The owner's terms, besides the budget, which the ledger holds."""
+
+    min_sites: int = 3  # the fewest sites, this one included, in a secure sum
+    colluders: int = 1  # how many other sites may side with the server
+    allow_no_noise: bool = False
+
+    def __post_init__(self) -> None:
+        check_count(self.min_sites, "min_sites", least=2)
+        check_count(self.colluders, "colluders")
+
+
+class Holdings(Protocol):
+    """A site's rows, validated before the first request."""
+
+    def check(self, query: Query) -> None:
+        """Raise `RefusalError` for a query that is not served here, without looking at a row."""
+
+    def total(self, query: Query, site: str, so_far: Ints) -> Ints:
+        """Return one step's exact sum over the rows."""
+        ...
+
+
+class Masks(Protocol):
+    """Pairwise masks that cancel in the sum over a request's participants."""
+
+    def check(self, request: Request) -> None:
+        """Raise `RefusalError` if a participant is not on the roster."""
+
+    def apply(self, request: Request, answer: Ints) -> Ints:
+        """Return the masked answer, modulo 2⁶⁴."""
+        ...
+
+
+@dataclass(frozen=True, kw_only=True)
+class Site:
+    name: str
+    holdings: Holdings
+    ledger: Ledger
+    policy: Policy
+    noise: Noise
+    masks: Masks
+
+    def release(self, request: Request) -> Ints:
+        """Check, charge the ledger, sum over the rows, add noise, and mask."""
+        self._check(request)
+        query = request.query
+        self.ledger.charge(request.cost, request.context, run=request.run, query=query.kind)
+        answer = np.zeros(query.length, dtype=np.int64)
+        for _ in range(query.steps):
+            exact = self.holdings.total(query, self.name, answer)
+            answer = answer + (self.noise.add(exact, request.scale) if request.scale else exact)
+        return self.masks.apply(request, answer) if request.aggregation == "secure" else answer
+
+    def _check(self, request: Request) -> None:
+        if self.name not in request.participants:
+            raise RefusalError("this site is not among the request's participants")
+        if request.rho == math.inf and not self.policy.allow_no_noise:
+            raise RefusalError("the owner has not allowed answers without noise")
+        if request.aggregation == "secure":
+            if len(request.participants) < self.policy.min_sites:
+                raise RefusalError(f"the owner requires sums of {self.policy.min_sites}+ sites")
+            if request.colluders < self.policy.colluders:
+                raise RefusalError(
+                    f"the owner requires noise for {self.policy.colluders}+ colluders"
+                )
+            self.masks.check(request)
+        self.holdings.check(request.query)
