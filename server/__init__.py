@@ -1,0 +1,1 @@
+"""The coordinator: protocols that choose queries and combine the answers."""

@@ -1,0 +1,1 @@
+"""Protocols choose queries and combine the answers. They know nothing of transport."""

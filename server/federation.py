@@ -1,0 +1,148 @@
+"""The one interface that protocols use: ask for the sites' sum, or for each site's own answer."""
+
+import math
+import secrets
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from ..common.errors import ProtocolError
+from ..common.messages.request import Aggregation, Request
+from ..common.messages.settings import Privacy
+from ..common.privacy.accounting import Spending
+from ..common.queries import UNIT, Query
+from ..common.validation import Floats, Ints
+
+__all__ = ["Failure", "Federation", "NoisySum", "Progress", "Round", "Transport"]
+
+Progress = Callable[[int, int], None]  # called with the steps done and the steps expected
+
+
+@dataclass(frozen=True)
+class Failure:
+    """Why a site gave no usable answer. `refused` means that it declined, and charged nothing."""
+
+    reason: str
+    refused: bool = False
+
+
+class Transport(Protocol):
+    def exchange(self, request: Request) -> Mapping[str, Ints | Failure]:
+        """Put the request to its participants, and return in bounded time."""
+        ...
+
+
+@dataclass(frozen=True)
+class NoisySum:
+    values: Floats
+    sigma: float  # the standard deviation of the noise in each value
+    sites: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Round:
+    """A void round was a secure sum that lost a site. It was paid for, and asked again."""
+
+    query: str
+    rho: float
+    aggregation: Aggregation
+    participants: tuple[str, ...]
+    failures: Mapping[str, Failure]
+    void: bool
+
+
+class Federation:
+    """The sites of one run. A site that fails a round takes no part in the later ones."""
+
+    def __init__(
+        self,
+        transport: Transport,
+        sites: Sequence[str],
+        privacy: Privacy,
+        *,
+        run: str | None = None,
+        progress: Progress | None = None,
+    ) -> None:
+        self.sites = tuple(sorted(sites))
+        self.aggregation = privacy.aggregation_for(len(self.sites))
+        self.colluders = privacy.colluders
+        self.run = run or secrets.token_hex(16)
+        self.rounds: list[Round] = []
+        self.dropped: dict[str, Failure] = {}
+        # At least what each ledger was charged: a site that fell silent may have paid.
+        self.spending = dict.fromkeys(self.sites, Spending())
+        self._transport, self._progress, self._expected = transport, progress, 1
+
+    def expect(self, rounds: int) -> None:
+        """Say how many more rounds the protocol means to ask, for the progress bar."""
+        self._expected = len(self.rounds) + rounds
+
+    def total(self, query: Query, rho: float) -> NoisySum:
+        """Return the sum of the sites' answers, at a cost of `rho` to each."""
+        while True:
+            request, answers = self._ask(query, rho, self.aggregation)
+            if not self.rounds[-1].void:
+                # Masks cancel modulo 2⁶⁴, which is how 64-bit integers add.
+                total = np.sum(list(answers.values()), axis=0, dtype=np.int64)
+                return NoisySum(total / UNIT, _sigma(request, len(answers)), tuple(answers))
+
+    def each(self, query: Query, rho: float) -> dict[str, NoisySum]:
+        """Return each site's own answer, which carries the full noise."""
+        request, answers = self._ask(query, rho, "plain")
+        sigma = _sigma(request, 1)
+        return {site: NoisySum(answer / UNIT, sigma, (site,)) for site, answer in answers.items()}
+
+    def total_sigma(self, rho: float) -> float:
+        """Return the noise that a summed count of sensitivity 1 would have at this cost."""
+        sites = len(self.sites)
+        shares = max(sites - self.colluders, 1) if self.aggregation == "secure" else 1
+        return math.sqrt(sites / (2 * rho * shares))
+
+    def _ask(
+        self, query: Query, rho: float, aggregation: Aggregation
+    ) -> tuple[Request, dict[str, Ints]]:
+        self._require(self.colluders + 2 if aggregation == "secure" else 1)
+        request = Request.checked(
+            run=self.run,
+            round=len(self.rounds),
+            query=query,
+            rho=rho,
+            aggregation=aggregation,
+            participants=self.sites,
+            colluders=self.colluders,
+        )
+        replies = self._transport.exchange(request)
+        answers: dict[str, Ints] = {}
+        failures: dict[str, Failure] = {}
+        for site in self.sites:
+            reply = replies.get(site, Failure("it did not answer"))
+            if isinstance(reply, Failure):
+                failures[site] = reply
+            elif reply.shape != (query.length,) or reply.dtype != np.int64:
+                failures[site] = Failure("its answer was malformed")
+            else:
+                answers[site] = reply
+            if not (site in failures and failures[site].refused):
+                self.spending[site] = self.spending[site].plus(request.cost)
+        void = bool(failures) and aggregation == "secure"
+        self.rounds.append(Round(query.kind, rho, aggregation, self.sites, failures, void))
+        self.dropped |= failures
+        self.sites = tuple(answers)
+        self._require(1)
+        self._expected += void
+        if self._progress:
+            self._progress(len(self.rounds), max(self._expected, len(self.rounds)))
+        return request, answers
+
+    def _require(self, fewest: int) -> None:
+        if len(self.sites) < fewest:
+            lost = "; ".join(f"{site!r}: {why.reason}" for site, why in self.dropped.items())
+            raise ProtocolError(
+                f"the run needs at least {fewest} site(s), and {len(self.sites)} remain ({lost})"
+            )
+
+
+def _sigma(request: Request, answers: int) -> float:
+    return request.scale * math.sqrt(answers * request.query.steps) / UNIT
