@@ -1,0 +1,2 @@
+"""One module for each family of commands. Each imports its work inside the command, so that
+`--help` stays quick."""

@@ -1,0 +1,96 @@
+"""`fedcp predict` and `fedcp evaluate`: use any saved calibration on a table."""
+
+import io
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from ...common.tables import ReadOptions
+from .. import options
+from ..output import print_table, say
+
+__all__ = ["COMMANDS"]
+
+_Saved = Annotated[
+    Path, Argument(metavar="CALIBRATION", help="A saved file, such as DIR/sites/<site>.json.")
+]
+_File = Annotated[Path, Argument(metavar="FILE", help="A table of cases.")]
+
+
+def _use_flags(
+    alpha: Annotated[
+        float | None, Option(help="Another α than the calibration's own, at no privacy cost.")
+    ] = None,
+    site: Annotated[str | None, Option(help="Use only this site's rows of the file.")] = None,
+    keep_top: Annotated[
+        bool, Option("--keep-top", help="Always include the likeliest class.")
+    ] = False,
+    seed: Annotated[int | None, Option(help="Fix the draws of a randomised score.", min=0)] = None,
+) -> dict[str, Any]:
+    return dict(locals())
+
+
+@options.grouped(use=_use_flags, reading=options.reading_flags)
+def predict(
+    *,
+    calibration: _Saved,
+    file: _File,
+    out: Annotated[
+        Path | None, Option(metavar="FILE", help="Write here, not to standard output.")
+    ] = None,
+    use: dict[str, Any],
+    reading: ReadOptions,
+) -> None:
+    """Write each row's prediction set or interval, as CSV."""
+    from ...client.applying import Use, open_for
+    from ...common.files.atomic import atomic_writer, refuse_to_replace
+    from ...common.tables import write_csv
+
+    if out is not None:
+        refuse_to_replace(out, inputs=[calibration, file])
+    how = Use(reading=reading, **use)
+    predictor, table = open_for(calibration, file, how)
+    header, rows = predictor.predict_table(table, how)
+    if out is None:
+        write_csv(sys.stdout, header, rows)
+        sys.stdout.flush()
+        return
+    with atomic_writer(out) as binary:
+        text = io.TextIOWrapper(binary, encoding="utf-8", newline="")
+        write_csv(text, header, rows)
+        text.detach()
+
+
+@options.grouped(use=_use_flags, reading=options.reading_flags)
+def evaluate(
+    *,
+    calibration: _Saved,
+    file: _File,
+    json: Annotated[bool, Option("--json", help="Print JSON.")] = False,
+    use: dict[str, Any],
+    reading: ReadOptions,
+) -> None:
+    """Measure coverage and set size, on labelled rows that calibration did not use."""
+    from ...client.applying import Use, open_for
+    from ...common.files.documents import to_json
+
+    how = Use(reading=reading, **use)
+    predictor, table = open_for(calibration, file, how)
+    metrics = predictor.evaluate_table(table, how)
+    if json:
+        print(to_json(metrics), flush=True)
+        return
+    tables = {name: value for name, value in metrics.items() if isinstance(value, dict)}
+    print_table(["measure", "value"], _lines({k: metrics[k] for k in metrics if k not in tables}))
+    for name, values in tables.items():
+        say()
+        print_table([name, "value"], _lines(values))
+
+
+def _lines(values: dict[str, Any]) -> list[tuple[str, Any]]:
+    return [(name, f"{v:.4g}" if isinstance(v, float) else v) for name, v in values.items()]
+
+
+COMMANDS = (predict, evaluate)

@@ -1,0 +1,178 @@
+"""Arguments and groups of flags that several commands share."""
+
+import inspect
+from collections.abc import Callable
+from functools import wraps
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from ..common.errors import InputError
+from ..common.tables import ReadOptions
+
+__all__ = [
+    "Alpha",
+    "OutFolder",
+    "RowsPerPerson",
+    "Runtime",
+    "Seed",
+    "SiteFiles",
+    "grouped",
+    "method_flags",
+    "number_list",
+    "person_cap",
+    "privacy_flags",
+    "reading_flags",
+    "score_flags",
+]
+
+_ROWS_PER_PERSON = 3
+
+
+def _in(panel: str, text: str, *names: str) -> Any:
+    return Option(*names, help=text, rich_help_panel=panel)
+
+
+SiteFiles = Annotated[
+    list[Path],
+    Argument(metavar="FILE...", help="One table with a site column, or one table for each site."),
+]
+OutFolder = Annotated[Path, Option(metavar="DIR", help="The folder to write to.")]
+Alpha = Annotated[float, Option(help="The share of cases that may be missed.")]
+Seed = Annotated[
+    int | None,
+    Option(help="Make the run repeatable. Seeded noise is for trials: it is not private."),
+]
+Runtime = Annotated[
+    str, Option(help="inprocess; or grpc or superlink, which start real processes on loopback.")
+]
+RowsPerPerson = Annotated[
+    int | None,
+    _in(
+        "Privacy",
+        f"With --person-column: the most rows used of one person ({_ROWS_PER_PERSON} by default). "
+        "The noise grows in proportion.",
+    ),
+]
+
+
+def grouped(**groups: Callable[..., Any]) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Replace each named parameter of a command by the flags of the function that builds it."""
+
+    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+        flags = {name: inspect.signature(build).parameters for name, build in groups.items()}
+
+        @wraps(command)
+        def run(**given: Any) -> None:
+            built = {n: groups[n](**{flag: given.pop(flag) for flag in flags[n]}) for n in groups}
+            command(**given, **built)
+
+        own = [p for name, p in inspect.signature(command).parameters.items() if name not in groups]
+        every = [*own, *(flag for group in flags.values() for flag in group.values())]
+        signature = inspect.Signature([p.replace(kind=p.KEYWORD_ONLY) for p in every])
+        vars(run)["__signature__"] = signature
+        run.__annotations__ = {p.name: p.annotation for p in every}
+        return run
+
+    return decorate
+
+
+def reading_flags(
+    label_column: Annotated[str | None, _in("Files", "If it is not called label.")] = None,
+    target_column: Annotated[str | None, _in("Files", "If it is not called target.")] = None,
+    site_column: Annotated[str | None, _in("Files", "If it is not called site.")] = None,
+    person_column: Annotated[
+        str | None, _in("Files", "Names each row's person, so that privacy covers people.")
+    ] = None,
+    encoding: Annotated[str | None, _in("Files", "Such as cp1252. Detected if omitted.")] = None,
+    delimiter: Annotated[str | None, _in("Files", "Such as ; or tab. Detected if omitted.")] = None,
+    decimal: Annotated[str | None, _in("Files", "point or comma. Detected if omitted.")] = None,
+    sheet: Annotated[str | None, _in("Files", "The sheet of a workbook.")] = None,
+) -> ReadOptions:
+    return ReadOptions(
+        label=label_column,
+        site=site_column,
+        target=target_column,
+        person=person_column,
+        encoding=encoding,
+        delimiter=delimiter,
+        decimal=decimal,
+        sheet=sheet,
+    )
+
+
+def privacy_flags(
+    epsilon: Annotated[
+        float, _in("Privacy", "What the run costs each site; inf for no noise.")
+    ] = 1,
+    delta: Annotated[float, _in("Privacy", "The δ of (ε, δ).")] = 1e-6,
+    aggregation: Annotated[
+        str | None, _in("Privacy", "secure (the default with three or more sites) or plain.")
+    ] = None,
+    colluders: Annotated[int, _in("Privacy", "How many sites may side with the server.")] = 1,
+) -> dict[str, Any]:
+    return dict(locals())
+
+
+def method_flags(
+    method: Annotated[
+        str,
+        _in(
+            "Method",
+            "auto, histogram or dp-fedavg; or a baseline: local, pooled, weighted, fcp, fedcp-qq.",
+        ),
+    ] = "auto",
+    class_conditional: Annotated[
+        bool, _in("Method", "Cover each class, not only all together.", "--class-conditional")
+    ] = False,
+    guarantee: Annotated[str, _in("Method", "approximate or high-probability.")] = "approximate",
+    beta: Annotated[float, _in("Method", "The chance that a high-probability run fails.")] = 0.1,
+    rounds: Annotated[
+        int | None, _in("Method", "Of dp-fedavg (30 by default), or of histogram (1 or 2).")
+    ] = None,
+    local_steps: Annotated[int, _in("Method", "In each round of dp-fedavg.")] = 1,
+    finish: Annotated[
+        bool, _in("Method", "Combine dp-fedavg's threshold with the site's own rows.", "--finish")
+    ] = False,
+    bins: Annotated[int | None, _in("Method", "Score bins of the histogram.")] = None,
+) -> dict[str, Any]:
+    return dict(locals())
+
+
+def score_flags(
+    score: Annotated[
+        str | None,
+        _in("Score", "lac, aps or raps; for regression, absolute or cqr. Follows the columns."),
+    ] = None,
+    randomize: Annotated[bool, _in("Score", "Randomise aps or raps.", "--randomize")] = False,
+    raps_penalty: Annotated[float, _in("Score", "For each rank past the free ones.")] = 0.01,
+    raps_free_ranks: Annotated[int, _in("Score", "The ranks that raps does not penalise.")] = 2,
+    score_range: Annotated[
+        str | None, _in("Score", "Regression: the public range of the scores, as LOW,HIGH.")
+    ] = None,
+    target_edges: Annotated[
+        str | None, _in("Score", "Regression: public bin edges of the target, as A,B,C.")
+    ] = None,
+) -> dict[str, Any]:
+    return dict(locals()) | {
+        "score_range": number_list(score_range, "--score-range"),
+        "target_edges": number_list(target_edges, "--target-edges"),
+    }
+
+
+def number_list(text: str | None, flag: str) -> list[float] | None:
+    """Parse numbers that commas separate."""
+    try:
+        return None if text is None else [float(part) for part in text.split(",") if part.strip()]
+    except ValueError:
+        raise InputError(f"{flag} takes numbers with commas between them, not {text!r}") from None
+
+
+def person_cap(rows_per_person: int | None, reading: ReadOptions) -> int:
+    """Return the most rows that one protected unit may hold."""
+    if rows_per_person is None:
+        return 1 if reading.person is None else _ROWS_PER_PERSON
+    if reading.person is None:
+        raise InputError("--rows-per-person needs --person-column")
+    return rows_per_person

@@ -1,0 +1,54 @@
+"""From the sites' files to the arguments of `simulate`."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..common.errors import InputError
+from ..common.files.atomic import PathLike
+from ..common.tables import ReadOptions, cases_from, read_site_cases, read_site_tables
+from ..common.tables.cases import SCORE_KINDS
+from ..common.tables.mixes import label_counts_from
+from ..common.validation import check_choice
+from .sites import SiteData
+
+__all__ = ["read_sites"]
+
+
+def read_sites(
+    paths: Iterable[PathLike],
+    options: ReadOptions | None = None,
+    *,
+    score: str | None = None,
+    label_counts: PathLike | None = None,
+    unlabelled: PathLike | None = None,
+) -> tuple[dict[str, SiteData], dict[str, Any]]:
+    """Return the sites, and the `score` and `classes` that go with them.
+
+    A site that only `label_counts` or `unlabelled` names joins with no labelled rows.
+    """
+    options = options or ReadOptions()
+    kind = None if score is None else SCORE_KINDS[check_choice(score, "score", SCORE_KINDS)]
+    cases = read_site_cases(paths, options, kind=kind)
+    first = next(iter(cases.values()))
+    classes = first.classes
+    score = score or ("lac" if classes else "absolute" if first.outputs.shape[1] == 1 else "cqr")
+    sites = {name: SiteData(c.outputs, c.named_truth, c.persons) for name, c in cases.items()}
+    if label_counts is not None or unlabelled is not None:
+        if classes is None:
+            raise InputError("--label-counts and --unlabelled apply to classification only")
+        plain = replace(options, person=None, sheet=None)
+        nobody = SiteData(np.empty((0, len(classes))), np.empty(0, dtype=np.int64))
+        for name, table in _tables(label_counts, plain).items():
+            counts = label_counts_from(table, plain, classes)
+            sites[name] = replace(sites.get(name, nobody), label_counts=counts)
+        for name, table in _tables(unlabelled, plain).items():
+            outputs = cases_from(table, plain, classes=classes, need_truth=False).outputs
+            sites[name] = replace(sites.get(name, nobody), unlabelled=outputs)
+    return sites, {"score": score, "classes": classes}
+
+
+def _tables(path: PathLike | None, options: ReadOptions) -> Mapping[str, Any]:
+    return {} if path is None else read_site_tables([path], options)

@@ -1,0 +1,1 @@
+"""Runtimes wire the server and the sites together."""

@@ -1,0 +1,91 @@
+"""Direct calls between the real protocol code and the real site code."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ...client.calibration import Calibration
+from ...client.finishing.finish import finish
+from ...client.site.holdings import ScoreHoldings
+from ...client.site.ledger import Budget, MemoryLedger
+from ...client.site.release import Holdings, Policy, Site
+from ...common.conformal.task import Task
+from ...common.errors import RefusalError
+from ...common.messages.request import Request
+from ...common.messages.settings import Privacy, Settings
+from ...common.privacy.noise import Noise, SecureNoise, SeededNoise
+from ...common.validation import Ints
+from ...server.calibrate import calibrate
+from ...server.federation import Failure, Federation, Progress
+
+__all__ = ["DirectCalls", "calibrate_in_process", "simulated_sites"]
+
+
+class _SkippedMasks:
+    """Masks cancel in the sum, and nobody looks at the single answers here."""
+
+    def check(self, request: Request) -> None:
+        pass
+
+    def apply(self, request: Request, answer: Ints) -> Ints:
+        return answer
+
+
+def simulated_sites(
+    holdings: Mapping[str, Holdings], privacy: Privacy, rng: np.random.Generator | None
+) -> dict[str, Site]:
+    """Return sites whose owners agree to the run. With no `rng`, the noise is the real thing.
+
+    Their budgets are open, since repeated rounds cost more than the run's ε.
+    """
+    noise: Noise = SecureNoise() if rng is None else SeededNoise(rng)
+    policy = Policy(colluders=privacy.colluders, allow_no_noise=privacy.epsilon == math.inf)
+    return {
+        name: Site(
+            name=name,
+            holdings=held,
+            ledger=MemoryLedger(Budget(math.inf, privacy.delta)),
+            policy=policy,
+            noise=noise,
+            masks=_SkippedMasks(),
+        )
+        for name, held in holdings.items()
+    }
+
+
+class DirectCalls:
+    """A transport. `drop_at` names the round from which a site falls silent."""
+
+    def __init__(self, sites: Mapping[str, Site], drop_at: Mapping[str, int] | None = None) -> None:
+        self._sites, self._drop_at = sites, drop_at or {}
+
+    def exchange(self, request: Request) -> dict[str, Ints | Failure]:
+        replies: dict[str, Ints | Failure] = {}
+        for name in request.participants:
+            if request.round < self._drop_at.get(name, math.inf):
+                try:
+                    replies[name] = self._sites[name].release(request)
+                except RefusalError as refusal:
+                    replies[name] = Failure(str(refusal), refused=True)
+        return replies
+
+
+def calibrate_in_process(
+    holdings: Mapping[str, ScoreHoldings],
+    task: Task,
+    settings: Settings,
+    *,
+    rng: np.random.Generator | None,
+    drop_at: Mapping[str, int] | None = None,
+    progress: Progress | None = None,
+) -> tuple[dict[str, Calibration], dict[str, Any]]:
+    """Return each site's calibration, and the server's report."""
+    sites = simulated_sites(holdings, settings, rng)
+    run = None if rng is None else "simulated"
+    federation = Federation(
+        DirectCalls(sites, drop_at), list(sites), settings, run=run, progress=progress
+    )
+    outcome, report = calibrate(federation, task, settings)
+    return {name: finish(outcome, name, held) for name, held in holdings.items()}, report

@@ -1,0 +1,195 @@
+"""A whole federation on one machine."""
+
+import math
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..client.calibration import Calibration
+from ..client.site.holdings import ScoreHoldings
+from ..common.conformal.task import Task
+from ..common.errors import InputError, TooFewRowsWarning
+from ..common.files.atomic import PathLike
+from ..common.messages.settings import BASELINES, Settings
+from ..common.text import file_stems
+from ..common.validation import check_choice, check_count
+from ..server.calibrate import check_run
+from ..server.federation import Progress
+from .baselines import baseline
+from .runtimes.inprocess import calibrate_in_process
+from .sites import SiteData, as_sites, holdings_of, infer_task
+
+__all__ = ["RUNTIMES", "Simulation", "simulate"]
+
+RUNTIMES = ("inprocess", "grpc", "superlink")
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """Each site's calibration, and the report.
+
+    The report's `sites` entry describes the calibrations, which use exact rows. A real server
+    never sees it.
+    """
+
+    sites: dict[str, Calibration]
+    report: dict[str, Any]
+
+    def save(self, folder: PathLike) -> None:
+        """Write report.json, report.html and sites/<site>.json."""
+        from .reports.calibration import write_report
+
+        stems = file_stems(list(self.sites))
+        for name, calibration in self.sites.items():
+            calibration.save(Path(folder) / "sites" / f"{stems[name]}.json")
+        write_report(folder, self.report)
+
+
+def simulate(
+    sites: Mapping[str, SiteData | tuple[ArrayLike, ArrayLike]],
+    *,
+    epsilon: float = 1.0,
+    delta: float = 1e-6,
+    alpha: float = 0.1,
+    method: str = "auto",
+    aggregation: str | None = None,
+    colluders: int = 1,
+    score: str = "lac",
+    classes: Sequence[Any] | None = None,
+    randomize: bool = False,
+    raps_penalty: float = 0.01,
+    raps_free_ranks: int = 2,
+    score_range: Sequence[float] | None = None,
+    target_edges: Sequence[float] | None = None,
+    rows_per_person: int = 1,
+    rounds: int | None = None,
+    local_steps: int = 1,
+    bins: int | None = None,
+    finish: bool = False,
+    class_conditional: bool = False,
+    guarantee: str = "approximate",
+    beta: float = 0.1,
+    runtime: str = "inprocess",
+    drop_at: Mapping[str, int] | None = None,
+    seed: int | None = None,
+    progress: Progress | None = None,
+) -> Simulation:
+    """Calibrate every site, with the real protocol and site code.
+
+    Each site is (probabilities, labels), or (predictions, targets) with the score `absolute` or
+    `cqr`. Labels are column positions, unless `classes` names the columns. A `seed` swaps the
+    cryptographic noise for a repeatable one, which protects nobody. `drop_at` names the round
+    from which a site falls silent. docs/reference.md describes every setting.
+
+    >>> rng = np.random.default_rng(0)
+    >>> probabilities = rng.dirichlet(np.ones(3), 900)
+    >>> labels = rng.multinomial(1, probabilities).argmax(axis=1)
+    >>> sites = {name: (probabilities[i::3], labels[i::3]) for i, name in enumerate("abc")}
+    >>> simulate(sites, epsilon=1.0, seed=0).sites["a"].predict_set([[0.9, 0.05, 0.05]])
+    array([[ True, False, False]])
+    """
+    settings = Settings.checked(
+        epsilon=epsilon,
+        delta=delta,
+        alpha=alpha,
+        method=method,
+        aggregation=aggregation,
+        colluders=colluders,
+        rounds=rounds,
+        local_steps=local_steps,
+        bins=bins,
+        finish=finish,
+        class_conditional=class_conditional,
+        guarantee=guarantee,
+        beta=beta,
+    )
+    data = as_sites(sites)
+    task, inferred = infer_task(
+        data,
+        score=score,
+        classes=classes,
+        score_range=score_range,
+        target_edges=target_edges,
+        randomize=randomize,
+        raps_penalty=raps_penalty,
+        raps_free_ranks=raps_free_ranks,
+        rows_per_person=rows_per_person,
+    )
+    in_process = check_choice(runtime, "runtime", RUNTIMES) == "inprocess"
+    check_run(task, settings, baselines=in_process)
+    if drop_at and not (in_process and set(drop_at) <= set(data)):
+        raise InputError("drop_at must name sites of an in-process run")
+    rng = np.random.default_rng(None if seed is None else check_count(seed, "seed", least=0))
+    holdings = holdings_of(data, task, rng)
+
+    seeded = seed is not None and in_process and method not in BASELINES
+    if method in BASELINES:
+        calibrations = baseline(holdings, task, settings)
+        report = _baseline_report(holdings, task, settings)
+    elif in_process:
+        calibrations, report = calibrate_in_process(
+            holdings,
+            task,
+            settings,
+            rng=rng if seeded else None,
+            drop_at=drop_at,
+            progress=progress,
+        )
+    else:
+        from .runtimes.processes import calibrate_in_processes
+
+        calibrations, report = calibrate_in_processes(
+            data, task, settings, runtime=runtime, progress=progress
+        )
+
+    calibrations = {
+        name: replace(calibration, privacy=report["privacy"][name], simulated_noise=seeded)
+        for name, calibration in calibrations.items()
+    }
+    report |= {
+        "runtime": runtime,
+        "simulated_noise": seeded,
+        "taken_from_rows": inferred,
+        "sites": {
+            name: {"rows": len(holdings[name].rows), "label_counts": holdings[name].rows.counts}
+            | calibration.summary()
+            for name, calibration in calibrations.items()
+        },
+    }
+    _warn_of_infinite(calibrations)
+    return Simulation(calibrations, report)
+
+
+def _baseline_report(
+    holdings: Mapping[str, ScoreHoldings], task: Task, settings: Settings
+) -> dict[str, Any]:
+    epsilon = 0.0 if settings.method == "local" else math.inf
+    spent = {"epsilon": epsilon, "epsilon_if_all_collude": epsilon, "delta": settings.delta}
+    return {
+        "settings": settings.model_dump(),
+        "task": task.model_dump(),
+        "protocol": settings.method,
+        "summary": f"The baseline {settings.method}: "
+        + ("it has no privacy." if epsilon else "each site calibrates alone and sends nothing."),
+        "participants": list(holdings),
+        "dropped": {},
+        "repeated_rounds": 0,
+        "rounds": [],
+        "privacy": dict.fromkeys(holdings, spent),
+    }
+
+
+def _warn_of_infinite(calibrations: Mapping[str, Calibration]) -> None:
+    names = [repr(name) for name, c in calibrations.items() if c.threshold == math.inf]
+    if names:
+        shown = ", ".join(names[:5]) + (f" and {len(names) - 5} more" if len(names) > 5 else "")
+        warnings.warn(
+            f"too few rows for a finite threshold at {shown}, so it is infinite",
+            TooFewRowsWarning,
+            stacklevel=3,
+        )
