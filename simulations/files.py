@@ -1,6 +1,6 @@
 """From the sites' files to the arguments of `simulate`."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -14,7 +14,7 @@ from ..common.tables.mixes import label_counts_from
 from ..common.validation import check_choice
 from .sites import SiteData
 
-__all__ = ["read_sites"]
+__all__ = ["read_held_out", "read_sites"]
 
 
 def read_sites(
@@ -48,6 +48,23 @@ def read_sites(
             outputs = cases_from(table, plain, classes=classes, need_truth=False).outputs
             sites[name] = replace(sites.get(name, nobody), unlabelled=outputs)
     return sites, {"score": score, "classes": classes}
+
+
+def read_held_out(
+    path: PathLike,
+    sites: Collection[str],
+    options: ReadOptions,
+    *,
+    score: str,
+    classes: Sequence[str] | None,
+) -> dict[str, SiteData]:
+    """Return the labelled rows on which to evaluate these sites."""
+    cases = read_site_cases(
+        [path], replace(options, person=None), kind=SCORE_KINDS[score], classes=classes
+    )
+    if strangers := sorted(set(cases) - set(sites)):
+        raise InputError(f"{path} holds the site {strangers[0]!r}, which has no calibration rows")
+    return {name: SiteData(rows.outputs, rows.named_truth) for name, rows in cases.items()}
 
 
 def _tables(path: PathLike | None, options: ReadOptions) -> Mapping[str, Any]:

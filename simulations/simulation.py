@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from ..client.calibration import Calibration
 from ..client.site.holdings import ScoreHoldings
+from ..common.conformal.rows import ScoredRows
 from ..common.conformal.task import Task
 from ..common.errors import InputError, TooFewRowsWarning
 from ..common.files.atomic import PathLike
@@ -22,7 +23,7 @@ from ..server.calibrate import check_run
 from ..server.federation import Progress
 from .baselines import baseline
 from .runtimes.inprocess import calibrate_in_process
-from .sites import SiteData, as_sites, holdings_of, infer_task
+from .sites import SiteData, as_sites, at_site, holdings_of, infer_task
 
 __all__ = ["RUNTIMES", "Simulation", "simulate"]
 
@@ -39,6 +40,20 @@ class Simulation:
 
     sites: dict[str, Calibration]
     report: dict[str, Any]
+
+    def evaluate(
+        self, held_out: Mapping[str, SiteData | tuple[ArrayLike, ArrayLike]], *, seed: int = 0
+    ) -> dict[str, dict[str, Any]]:
+        """Return each site's coverage and set size, on rows that calibration did not use."""
+        results = {}
+        for name, rows in as_sites(held_out).items():
+            if name not in self.sites:
+                raise InputError(
+                    f"the held-out rows name the site {name!r}, which is not calibrated"
+                )
+            with at_site(name):
+                results[name] = self.sites[name].evaluate(rows.outputs, rows.truth, seed=seed)
+        return results
 
     def save(self, folder: PathLike) -> None:
         """Write report.json, report.html and sites/<site>.json."""
@@ -156,13 +171,24 @@ def simulate(
         "simulated_noise": seeded,
         "taken_from_rows": inferred,
         "sites": {
-            name: {"rows": len(holdings[name].rows), "label_counts": holdings[name].rows.counts}
-            | calibration.summary()
-            for name, calibration in calibrations.items()
+            name: _describe(calibrations[name], holdings[name].rows) for name in calibrations
         },
     }
     _warn_of_infinite(calibrations)
     return Simulation(calibrations, report)
+
+
+def _describe(calibration: Calibration, rows: ScoredRows) -> dict[str, Any]:
+    thresholds = np.broadcast_to(calibration.thresholds, len(rows.counts))
+    covered = sum(
+        int(rows.of_group(group).searchsorted(thresholds[group], side="right"))
+        for group in np.flatnonzero(rows.counts)
+    )
+    return calibration.summary() | {
+        "rows": len(rows),
+        "label_counts": rows.counts.tolist(),
+        "calibration_coverage": covered / len(rows) if len(rows) else None,
+    }
 
 
 def _baseline_report(

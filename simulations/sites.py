@@ -15,7 +15,7 @@ from ..common.errors import InputError
 from ..common.limits import MAX_NAME_LENGTH, MAX_SITES
 from ..common.validation import as_floats, as_matrix, as_vector
 
-__all__ = ["SiteData", "as_sites", "holdings_of", "infer_task"]
+__all__ = ["SiteData", "as_sites", "at_site", "holdings_of", "infer_task"]
 
 _TARGET_BINS = 10
 
@@ -72,7 +72,7 @@ def infer_task(
     elif score_range is None or target_edges is None:
         targets, largest = [], 0.0
         for name, site in sites.items():
-            with _at_site(name):
+            with at_site(name):
                 outputs = as_matrix(site.outputs, "predictions")
                 targets.append(as_vector(site.truth, "targets", rows=len(outputs)))
             largest = max(largest, np.abs(outputs - targets[-1][:, None]).max(initial=0))
@@ -108,13 +108,14 @@ def holdings_of(
     """Check and score every site's rows. An error names the site."""
     holdings = {}
     for name, site in sites.items():
-        with _at_site(name):
+        with at_site(name):
             holdings[name] = ScoreHoldings.from_outputs(task, **vars(site), rng=rng)
     return holdings
 
 
 @contextmanager
-def _at_site(name: str) -> Iterator[None]:
+def at_site(name: str) -> Iterator[None]:
+    """Name the site in any error about its input."""
     try:
         yield
     except InputError as error:

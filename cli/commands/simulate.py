@@ -29,6 +29,9 @@ def simulate(
     runtime: options.Runtime = "inprocess",
     seed: options.Seed = None,
     rows_per_person: options.RowsPerPerson = None,
+    held_out: Annotated[
+        Path | None, Option(metavar="FILE", help="Other labelled rows, for the report's coverage.")
+    ] = None,
     label_counts: Annotated[
         Path | None,
         Option(metavar="FILE", help="More of the sites' labels: columns site, label and count."),
@@ -48,13 +51,14 @@ def simulate(
     or with lower and upper. Writes DIR/report.html, DIR/report.json and DIR/sites/<site>.json.
     """
     from ... import simulations
-    from ...simulations.files import read_sites
+    from ...simulations.files import read_held_out, read_sites
 
     cap = options.person_cap(rows_per_person, reading)
     with progress_bar("Calibrating") as progress:
         sites, described = read_sites(
             files, reading, score=scoring["score"], label_counts=label_counts, unlabelled=unlabelled
         )
+        tests = None if held_out is None else read_held_out(held_out, sites, reading, **described)
         result = simulations.simulate(
             sites,
             alpha=alpha,
@@ -66,6 +70,8 @@ def simulate(
         )
         if described["classes"]:
             result.report["taken_from_rows"].append("classes")
+        if tests:
+            result.report["held_out"] = {method["method"]: result.evaluate(tests)}
         result.save(out)
     print_simulation(result, out)
 
