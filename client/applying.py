@@ -34,6 +34,7 @@ class Use:
     site: str | None = None
     keep_top: bool = False
     seed: int | None = None
+    module: str | None = None  # a saved file never picks the code that runs it
 
 
 class Predictor(Protocol):

@@ -5,7 +5,6 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from pydantic import ValidationError
 
 from ..common.conformal.metrics import interval_metrics, set_metrics
 from ..common.conformal.rows import as_truth
@@ -15,7 +14,6 @@ from ..common.errors import InputError
 from ..common.files.atomic import PathLike
 from ..common.files.documents import open_document, write_document
 from ..common.validation import Bools, Floats, check_fraction
-from ..common.values import explain
 
 __all__ = ["Calibration", "ShiftCheck"]
 
@@ -135,31 +133,36 @@ class Calibration:
         check = self.shift_check and asdict(self.shift_check)
         return {"threshold": self.threshold, **described, "shift_check": check}
 
-    def save(self, path: PathLike) -> None:
+    def document(self) -> dict[str, Any]:
+        """Return what `save` writes, for a file that holds a calibration among other things."""
         body = {"task": self.task.model_dump(), "alphas": self.alphas, "table": self.table}
-        write_document(path, "calibration", self.summary() | body, private=self.stays_at_site)
+        return self.summary() | body
+
+    @classmethod
+    def from_document(cls, saved: dict[str, Any]) -> Self:
+        """Invert `document`."""
+        task, alpha = Task.checked(**saved["task"]), check_fraction(saved["alpha"], "alpha")
+        alphas, table = np.array(saved["alphas"], float), np.array(saved["table"], float)
+        shapes = (len(alphas), 1), (len(alphas), task.groups)
+        if table.shape not in shapes or np.isnan(table).any() or not alphas[0] <= alpha:
+            raise InputError("its table of thresholds does not fit its alphas and classes")
+        copied = "site", "method", "guarantee", "statement", "stays_at_site", "own_weight"
+        return cls(
+            task=task,
+            alpha=alpha,
+            alphas=alphas,
+            table=table,
+            shift_check=saved["shift_check"] and ShiftCheck(**saved["shift_check"]),
+            privacy={name: float(value) for name, value in saved["privacy"].items()},
+            simulated_noise=saved["simulated_noise"],
+            notes=tuple(saved["notes"]),
+            **{name: saved[name] for name in copied},
+        )
+
+    def save(self, path: PathLike) -> None:
+        write_document(path, "calibration", self.document(), private=self.stays_at_site)
 
     @classmethod
     def load(cls, path: PathLike) -> Self:
         with open_document(path, "calibration") as saved:
-            try:
-                task = Task(**saved["task"])
-            except ValidationError as error:
-                raise ValueError(explain(error)) from None
-            alpha = check_fraction(saved["alpha"], "alpha")
-            alphas, table = np.array(saved["alphas"], float), np.array(saved["table"], float)
-            shapes = (len(alphas), 1), (len(alphas), task.groups)
-            if table.shape not in shapes or np.isnan(table).any() or not alphas[0] <= alpha:
-                raise ValueError("its table of thresholds does not fit its alphas and classes")
-            copied = "site", "method", "guarantee", "statement", "stays_at_site", "own_weight"
-            return cls(
-                task=task,
-                alpha=alpha,
-                alphas=alphas,
-                table=table,
-                shift_check=saved["shift_check"] and ShiftCheck(**saved["shift_check"]),
-                privacy={name: float(value) for name, value in saved["privacy"].items()},
-                simulated_noise=saved["simulated_noise"],
-                notes=tuple(saved["notes"]),
-                **{name: saved[name] for name in copied},
-            )
+            return cls.from_document(saved)

@@ -28,6 +28,9 @@ def _use_flags(
         bool, Option("--keep-top", help="Always include the likeliest class.")
     ] = False,
     seed: Annotated[int | None, Option(help="Fix the draws of a randomised score.", min=0)] = None,
+    module: Annotated[
+        str | None, Option(help="The owner's torch module, as given to fedcp train.")
+    ] = None,
 ) -> dict[str, Any]:
     return dict(locals())
 

@@ -15,7 +15,7 @@ from ...common.validation import Floats, check_count
 
 __all__ = ["CREDIT", "DemoSites", "demo_sites", "write_demo_data"]
 
-CREDIT = "Data: Portal Project Teaching Database (Ernest, Brown, Valone, White and the field crews), CC0."
+CREDIT = "Data: Portal Project (Ernest, Brown, Valone, White and the field crews), CC0."
 _DATA = files(__package__) / "portal_rodents.csv.gz"
 _TRAINING_ROWS = 3000
 _CALIBRATION_SHARE = 0.25  # of the other rows; the rest are held out
