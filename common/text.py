@@ -2,6 +2,7 @@
 
 import hashlib
 import re
+import sys
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable
@@ -49,7 +50,9 @@ def file_stems(names: Iterable[str]) -> dict[str, str]:
 
 
 def _cleaned(name: str) -> str:
-    stem = _UNSAFE_IN_FILE_NAME.sub("_", name).encode()[:_STEM_BYTES].decode(errors="ignore")
+    disk = sys.getfilesystemencoding()  # under an ASCII locale, no file can be called Zürich
+    stem = _UNSAFE_IN_FILE_NAME.sub("_", name.encode(disk, errors="replace").decode(disk))
+    stem = stem.encode()[:_STEM_BYTES].decode(errors="ignore")
     return f"_{stem}" if not stem or _WINDOWS_DEVICE.match(stem) else stem
 
 

@@ -2,11 +2,11 @@
 
 import re
 import tomllib
-import unicodedata
 from typing import Any
 
 from ..errors import InputError
 from ..tables.decoding import as_utf8, read_bytes
+from ..tables.names import tidy
 from ..text import printable
 from .atomic import PathLike
 
@@ -26,6 +26,7 @@ _HINTS = {
     r"=\s*(True|False|TRUE|FALSE)\b": "write true and false in lower case",
     r"=\s*(?!true|false|inf)[^\W\d]": "text needs quotes around it",
     r"^\s*[\w-]+\s*:": "write key = value",
+    "^```": "delete the ``` lines around the text",
 }
 
 
@@ -68,11 +69,14 @@ def _refuse_backslash_paths(text: str, name: str) -> None:
 
 
 def _composed(value: Any) -> Any:
-    """Join letters and their accents, as the table reader does. Paths keep their spelling."""
+    """Spell names as the table reader does. Paths keep their spelling."""
     if isinstance(value, dict):
-        return {key: _composed(item) for key, item in value.items()}
+        entries = {_composed(key): _composed(item) for key, item in value.items()}
+        if len(entries) < len(value):
+            raise ValueError("two keys differ only in their spaces or in how accents are stored")
+        return entries
     if isinstance(value, list):
         return [_composed(item) for item in value]
     if isinstance(value, str) and not re.search(r"[/\\]|\.\w+$", value):
-        return unicodedata.normalize("NFC", value)
+        return tidy(value)
     return value

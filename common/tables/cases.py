@@ -1,5 +1,6 @@
 """A model's outputs and the truth, taken from a table."""
 
+import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
@@ -7,12 +8,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..conformal.inputs import ClassPositions, as_probabilities
-from ..errors import InputError
+from ..errors import FedcpWarning, InputError
 from ..files.atomic import PathLike
 from ..text import printable
 from ..validation import Floats, Ints, check_choice
-from .classes import classes_of, columns_in_order, label_codes, probability_columns
+from .classes import (
+    all_are_classes,
+    classes_of,
+    columns_in_order,
+    label_codes,
+    probability_columns,
+)
 from .names import listed, shown, tidy
+from .numbers import MISSING
 from .options import ReadOptions
 from .reading import filled_categories, read_site_tables
 from .table import Table
@@ -66,9 +74,7 @@ def cases_from(
     if kind is None:
         kind = _detect_kind(table, options, need_truth) if classes is None else "probabilities"
     check_choice(kind, "kind", ("probabilities", *_REGRESSION_COLUMNS))
-    persons = None
-    if options.person is not None:
-        persons, _ = filled_categories(table, table.require(options.person, "--person-column"))
+    persons = None if options.person is None else _persons(table, options.person)
     if kind != "probabilities":
         outputs = _matrix(table, _REGRESSION_COLUMNS[kind])
         if not need_truth:
@@ -127,10 +133,18 @@ def rows_of_site(table: Table, site: str, options: ReadOptions) -> Table:
 
 def _detect_kind(table: Table, options: ReadOptions, need_truth: bool) -> str:
     kinds = [kind for kind, names in _REGRESSION_COLUMNS.items() if all(map(table.find, names))]
-    # Beside a target and no label, columns such as p_value are features of a regression.
-    only_target = need_truth and not options.label and not table.find("label")
-    if len(probability_columns(table, options)) > 1 and not (kinds and only_target):
-        return "probabilities"
+    classes = list(probability_columns(table, options).values())
+    if len(classes) > 1:
+        labelled = options.label or (table.find("label") and not options.target)
+        if labelled or not kinds or not need_truth:
+            return "probabilities"
+        # Beside a target, columns such as p_value are features, unless they match its values.
+        target = None if options.target else table.find("target")
+        if target and all_are_classes(table.categories(target)[1], classes):
+            raise InputError(
+                f"{printable(str(table.path))} could hold a classification or a regression; "
+                f"say which with --label-column {target} or --target-column {target}"
+            )
     if not kinds:
         raise InputError(
             f"{printable(str(table.path))} holds no model outputs: it needs a p_<class> column for "
@@ -138,6 +152,20 @@ def _detect_kind(table: Table, options: ReadOptions, need_truth: bool) -> str:
             f"{listed(table.columns)}" + (" (see --delimiter)" if len(table.columns) == 1 else "")
         )
     return kinds[0]
+
+
+def _persons(table: Table, name: str) -> Ints:
+    column = table.require(name, "--person-column")
+    codes, names = filled_categories(table, column)
+    for code, person in enumerate(names):
+        if person.lower() in MISSING:
+            warnings.warn(
+                f"{table.locate(int((codes == code).argmax()))}, column {shown(column)}: all rows "
+                f"with {shown(person)} count as one person; if that marks a blank, fill it in",
+                FedcpWarning,
+                stacklevel=3,
+            )
+    return codes
 
 
 def _label_column(table: Table, options: ReadOptions) -> str:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Sequence
+from decimal import Decimal
 
 import numpy as np
 
@@ -15,7 +16,13 @@ from .options import ReadOptions
 from .reading import filled_categories
 from .table import Table
 
-__all__ = ["classes_of", "columns_in_order", "label_codes", "probability_columns"]
+__all__ = [
+    "all_are_classes",
+    "classes_of",
+    "columns_in_order",
+    "label_codes",
+    "probability_columns",
+]
 
 
 def probability_columns(table: Table, options: ReadOptions) -> dict[str, str]:
@@ -89,6 +96,10 @@ def label_codes(table: Table, column: str, classes: Sequence[str]) -> Ints:
     return positions
 
 
+def all_are_classes(labels: Sequence[str], classes: Sequence[str]) -> bool:
+    return None not in map(_lenient_finder(classes), labels)
+
+
 def _lenient_finder(classes: Sequence[str]) -> Callable[[str], int | None]:
     """Look up by text or value, then ignoring case, as long as only one class fits."""
     exact = class_finder([tidy(name) for name in classes])
@@ -104,6 +115,8 @@ def _lenient_finder(classes: Sequence[str]) -> Callable[[str], int | None]:
         position = exact(label)
         if position is None and re.fullmatch(r"-?[0-9]+,0{1,2}", label):  # 1,0 for 1.0
             position = exact(label.replace(",", "."))
+        if position is None and re.fullmatch(r"-?[0-9]\.[0-9]+e\+0[0-9]", label):  # from numpy
+            position = exact(f"{Decimal(label):f}")
         return loose.get(folded(label)) if position is None else position
 
     return find

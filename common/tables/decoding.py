@@ -24,9 +24,9 @@ _MARKS = {
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF8: "utf-8",
 }
-_SIGNS = "\u00a0€£¥°±µ²³·×§©®™«»‘’‚“”„–—…´ºª№½¼¾¿¡"
+_SIGNS = "\u00a0€£¥¢•‰†‹›÷°±µ²³·×§©®™«»‘’‚“”„–—…´ºª№½¼¾¿¡"
 # The letters that each single-byte page is expected to show, in order of preference.
 _ALPHABETS = {
     "cp1252": "a-zß-öø-ÿœšž",
@@ -71,22 +71,27 @@ def as_utf8(data: bytes, name: str, encoding: str | None = None, *, remedy: str)
     """
     marked = next((codec for mark, codec in _MARKS.items() if data.startswith(mark)), None)
     encoding = marked or encoding or _unmarked_utf16(data[:4096])
-    if encoding is None and not _is_utf8(data):
+    if marked:
+        remedy = "save it again as UTF-8"
+    elif encoding is None and not _is_utf8(data):
         encoding = _code_page(data, name, remedy)
+        if encoding == "utf-8":
+            remedy = f"other text in the file is, so retype this line, or else {remedy}"
     if encoding is not None:
         try:
-            data = data.decode(encoding).encode()
+            data = data.decode(encoding).encode().removeprefix(codecs.BOM_UTF8)
         except UnicodeError as error:
-            before = data[: getattr(error, "start", 0)]
-            line = max(before.count(b"\n"), before.count(b"\r")) + 1
-            advice = "save it again as UTF-8" if marked else remedy
             raise InputError(
-                f"{name}, line {line}: the text is not in the encoding "
-                f"{encoding.removesuffix('-sig')}; {advice}"
+                f"{name}, line {_line_at(data, getattr(error, 'start', 0))}: the text is not in "
+                f"the encoding {encoding}; {remedy}"
             ) from None
     if b"\r" in data:  # Python's csv module doubles the \r on Windows, unless told not to
         data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     return data
+
+
+def _line_at(data: bytes, position: int) -> int:
+    return max(data.count(b"\n", 0, position), data.count(b"\r", 0, position)) + 1
 
 
 def _unmarked_utf16(head: bytes) -> str | None:
@@ -135,7 +140,8 @@ def _code_page(data: bytes, name: str, remedy: str) -> str:
         pages.insert(0, locale.getencoding())
     if not pages:
         raise InputError(
-            f"{name} is not in UTF-8, and its text does not show which encoding it has; {remedy}"
+            f"{name}, line {_line_at(data, data.find(next(iter(pieces))))}: the text is not in "
+            f"UTF-8, and does not show which encoding it has; {remedy}"
         )
     example = next(iter(pieces)).decode(pages[0], errors="replace")
     warnings.warn(

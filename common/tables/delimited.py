@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from .grid import Grid, check_row_count, gather, no_header
+from .grid import MAX_COLUMNS, Grid, check_size, gather, no_header
 from .header import Header, Record, find_header, first_records, is_value
 from .options import ReadOptions
 
@@ -25,7 +25,7 @@ def read_delimited(data: bytes, name: str, options: ReadOptions) -> tuple[Grid, 
     if declared := re.match(rb'"?sep=([\t -~])"?[,;\t]*\n', data, re.I):  # Excel's first line
         delimiter, data = delimiter or declared[1].decode(), data[declared.end() - 1 :]
     delimiter, header = _layout(data, name, delimiter, options)
-    check_row_count(data.count(b"\n") - header.row, name)
+    check_size(name, rows=data.count(b"\n", 0, -1) + 1 - header.row)
     grid = _read_regular(data, delimiter, header)
     if grid is None:
         records = _records(data, name, delimiter, strict_after=header.row)
@@ -49,14 +49,33 @@ def _records(
     row = skipped + 1
     try:
         for cells in reader:
+            if len(cells) > MAX_COLUMNS:
+                check_size(name, columns=len(cells))
+            last = skipped + reader.line_num
+            if strict_after is not None and last > row and _swallows_rows(cells, delimiter):
+                raise InputError(
+                    f'{name}, row {row}: a quote (") opens a cell that runs on to row {last}, '
+                    "and would hide the rows up to there; delete both quotes"
+                )
             yield row, cells
-            row = skipped + reader.line_num + 1
+            row = last + 1
     except csv.Error:
         if strict_after is not None:
             raise InputError(
                 f'{name}, row {row}: a cell opens with a quote (") and does not end with one, '
                 "or is far too long"
             ) from None
+
+
+def _swallows_rows(cells: list[str], delimiter: str) -> bool:
+    """Say whether a row with line breaks in its cells is really several rows with numbers."""
+    lines = [line.split(delimiter) for line in delimiter.join(cells).split("\n") if line]
+    full = [line for line in lines if len(line) == len(cells)]
+    return (
+        len(full) > 1
+        and 2 * len(full) > len(lines)
+        and any(all(map(is_value, column)) for column in zip(*full, strict=True))
+    )
 
 
 def _layout(data: bytes, name: str, given: str | None, options: ReadOptions) -> tuple[str, Header]:

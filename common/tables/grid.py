@@ -14,16 +14,18 @@ from ..validation import Ints
 from .header import Header, Record
 from .names import PADDING, listed, shown
 
-__all__ = ["Grid", "check_row_count", "gather", "name_columns", "no_header"]
+__all__ = ["MAX_COLUMNS", "Grid", "check_size", "gather", "name_columns", "no_header"]
 
 Grid = tuple[list[str], list[Any], Ints]  # the header, its Arrow columns, and the rows' numbers
 
+MAX_COLUMNS = 100_000
 _INDEX = re.compile(r"Unnamed: 0(\.\d+)*|__index_level_\d+__", re.I)
 
 
-def check_row_count(rows: int, name: str) -> None:
-    if rows > MAX_ROWS:
-        raise InputError(f"{name} has more than the limit of {MAX_ROWS:,} rows")
+def check_size(name: str, *, rows: int = 0, columns: int = 0) -> None:
+    for count, limit, what in ((rows, MAX_ROWS, "rows"), (columns, MAX_COLUMNS, "columns")):
+        if count > limit:
+            raise InputError(f"{name} has more than the limit of {limit:,} {what}")
 
 
 def no_header(records: list[Record], name: str) -> InputError:
@@ -56,8 +58,8 @@ def gather(records: Iterable[Record], header: Header, name: str, *, delimited: b
     chunks: list[list[Any]] = [[] for _ in range(width)]
     numbers = [np.empty(0, dtype=np.int64)]
     below, count = (record for record in records if record[0] > header.row), 0
-    while batch := list(islice(below, 1 + 20_000 // width)):
-        check_row_count(count := count + len(batch), name)
+    while batch := list(islice(below, 1 + 200_000 // width)):
+        check_size(name, rows=(count := count + len(batch)))
         rows = [cells if len(cells) == width else fitted(row, cells) for row, cells in batch]
         numbers.append(np.array([row for row, _ in batch], dtype=np.int64))
         for chunk, column in zip(chunks, zip(*rows, strict=True), strict=True):

@@ -43,22 +43,33 @@ def find_header(records: list[Record], options: ReadOptions) -> Header | None:
     """
     wanted = _USUAL_NAMES | {folded(name) for name in options.named_columns()}
     width = max((_filled(cells) for _, cells in records), default=0)
+
+    def is_known(name: str) -> bool:
+        return folded(name) in wanted or folded(name).startswith("p_")
+
+    # Export details such as "Target, 90%" give way to a fuller row of names below them.
+    fullest = max(
+        (_filled(c) for _, c in records if sum(map(is_known, c)) > 1 and not any(map(is_value, c))),
+        default=0,
+    )
     best: Header | None = None
     above_data, previous = True, 0
     for row, cells in records:
         after_gap, previous = row > previous + 1, row
         if cells[0].startswith("#") and _filled(cells) < width:
             continue
-        known = sum(name in wanted or name.startswith("p_") for name in map(folded, cells))
-        if 2 * _filled(cells) <= width and known < 2:
+        if is_known(bare := cells[0].lstrip("# ")) or folded(bare) == "site":
+            cells = [bare, *cells[1:]]  # numpy writes its header as a comment
+        known = sum(map(is_known, cells))
+        if known < 2 and (2 * _filled(cells) <= width or (known and _filled(cells) < fullest)):
             continue
-        values = any(map(is_value, cells))
+        values = sum(map(is_value, cells))
         if known and (not values or (best is None and above_data) or known > 1):
             return Header(row, cells, known)
         if values:
             if best is None and above_data and _numbered_columns(cells):
                 return Header(row, cells, 0)
-            if _filled(cells) == width and (width > 2 or is_value(cells[0])):
+            if values > 1 or (_filled(cells) == width and (width > 2 or is_value(cells[0]))):
                 break
             above_data = above_data and _filled(cells) < width and best is None
         elif above_data and (best is None or _filled(cells) + after_gap > _filled(best.names)):

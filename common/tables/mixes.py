@@ -5,8 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..errors import InputError
+from ..text import printable
 from ..validation import Floats
 from .classes import label_codes
+from .names import shown
 from .options import ReadOptions
 from .table import Table
 
@@ -15,9 +17,19 @@ __all__ = ["label_counts_from"]
 
 def label_counts_from(table: Table, options: ReadOptions, classes: Sequence[str]) -> Floats:
     """Count each class's cases. A row is one case, unless a `count` column says otherwise."""
-    labels = label_codes(table, table.require(options.label or "label", "--label-column"), classes)
-    counts = table.numbers("count") if table.find("count") else np.ones(len(table))
-    if (bad := (counts < 0) | (counts != counts.round())).any():
+    label = table.require(options.label or "label", "--label-column")
+    labels = label_codes(table, label, classes)
+    if not table.find("count"):
+        tally = np.bincount(labels, minlength=len(classes)).astype(np.float64)
+        others = set(table.columns) - {label, table.find(options.site or "site")}
+        if tally.max() == 1 and len(others) == 1 and table.is_numeric(other := others.pop()):
+            raise InputError(
+                f"{printable(str(table.path))} lists each label once, beside {shown(other)}. "
+                "If that column counts the cases, call it 'count'; if not, delete it"
+            )
+        return tally
+    counts = table.numbers("count")
+    if (bad := (counts < 0) | (counts > 2**53) | (counts != counts.round())).any():
         row = int(bad.argmax())
         raise InputError(f"{table.locate(row)}: the count {counts[row]:g} is not a number of cases")
     return np.bincount(labels, counts, minlength=len(classes))

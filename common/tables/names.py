@@ -11,8 +11,8 @@ PADDING = " \t\r\n\v\f\0\x1a\u00a0\u2009\u200b\u202f\u3000\ufeff"  # trimmed fro
 
 
 def tidy(text: str) -> str:
-    """Trim `text`, and join its letters and accents."""
-    return unicodedata.normalize("NFC", text.strip(PADDING))
+    """Trim `text`, join its letters and accents, and make its no-break spaces plain."""
+    return unicodedata.normalize("NFC", text.strip(PADDING)).replace("\u00a0", " ")
 
 
 def folded(name: str) -> str:

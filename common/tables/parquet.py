@@ -6,7 +6,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..text import printable
-from .grid import Grid, check_row_count
+from .grid import Grid, check_size
 from .names import tidy
 
 __all__ = ["read_parquet"]
@@ -18,7 +18,7 @@ def read_parquet(data: bytes, name: str) -> Grid:
 
     try:
         file = pq.ParquetFile(pa.BufferReader(data))
-        check_row_count(file.metadata.num_rows, name)
+        check_size(name, rows=file.metadata.num_rows, columns=file.metadata.num_columns)
         table = file.read(use_threads=False)
         table.validate(full=True)
         names = [tidy(title) for title in table.column_names]

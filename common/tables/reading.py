@@ -2,12 +2,13 @@
 
 import os
 import re
+import warnings
 from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import FedcpWarning, InputError
 from ..files.atomic import PathLike
 from ..limits import MAX_NAME_LENGTH, MAX_SITES
 from ..text import printable
@@ -15,10 +16,11 @@ from ..validation import Ints
 from .decoding import as_utf8, read_bytes
 from .delimited import read_delimited
 from .grid import Grid, name_columns
-from .names import shown, tidy
+from .names import folded, shown, tidy
 from .options import ReadOptions
 from .parquet import read_parquet
 from .table import Sheet, Table
+from .totals import refuse_totals, rows_called_totals
 from .workbooks import read_workbook
 
 __all__ = ["filled_categories", "read_site_tables", "read_table"]
@@ -30,7 +32,7 @@ _NOT_READ = {
     rb"\x93NUMPY|ARROW1|SQLite format|\x89HDF|\x80[\x02-\x05]": "in a program's binary format",
 }
 _MARKUP = re.compile(rb'\s*(\[\s*[\[{]|\{\s*"|<\?xml|<!doctype|<html|<table)', re.I)
-_SUMMARY = re.compile(r"(grand )?totals?:?|sum|summe|gesamt|mean|average", re.I)
+_SITE_LIKE = re.compile(r"(site|hospital|clinic|cent(er|re)|client)s?[_.-]?(id|name|code|no)?")
 
 
 def read_table(path: PathLike, options: ReadOptions | None = None) -> Table:
@@ -38,9 +40,10 @@ def read_table(path: PathLike, options: ReadOptions | None = None) -> Table:
     options = options or ReadOptions()
     name = printable(str(path))
     grid, delimiter = _read_grid(path, name, options)
+    totals = rows_called_totals(grid)
     cells, numbers = name_columns(grid, name)
     sheet = Sheet(Path(path), cells, numbers, decimal=options.decimal, delimiter=delimiter)
-    _refuse_totals(sheet, name)
+    refuse_totals(sheet, totals, name)
     return Table(sheet)
 
 
@@ -66,6 +69,7 @@ def read_site_tables(
             sites[site] = table
         if len(sites) > MAX_SITES:
             raise InputError(f"the files hold more than the limit of {MAX_SITES:,} sites")
+    _warn_of_doubtful_sites(sites, options)
     return dict(sorted(sites.items()))
 
 
@@ -89,30 +93,11 @@ def _read_grid(path: PathLike, name: str, options: ReadOptions) -> tuple[Grid, s
     for signature, kind in _NOT_READ.items():
         if re.match(signature, data):
             raise InputError(f"{name} is {kind}; save the table as CSV, xlsx or Parquet")
-    remedy = "name the encoding with --encoding, such as cp1250, cp1251, cp932 or gbk"
+    remedy = "name the encoding with --encoding, such as cp1252, cp1250, cp1251, cp949 or gbk"
     data = as_utf8(data, name, options.encoding, remedy=remedy)
     if _MARKUP.match(data):
         raise InputError(f"{name} holds JSON, HTML or XML; save the table as CSV, xlsx or Parquet")
     return read_delimited(data, name, options)
-
-
-def _refuse_totals(sheet: Sheet, name: str) -> None:
-    """Stop at a last row that is called a total or a mean, and is one of the rows above it."""
-    last = [str(cells[-1]) for cells in sheet.cells.values()]
-    word = next(filter(_SUMMARY.fullmatch, last), None)
-    if word is None or len(sheet.row_numbers) < 3:
-        return
-    if str(list(sheet.cells.values())[last.index(word)][-2]) == word:
-        return
-    for column in sheet.cells:
-        values = sheet.parsed(column).values
-        above = values[:-1][~np.isnan(values[:-1])]
-        with np.errstate(all="ignore"):
-            if above.any() and np.isclose(values[-1], [above.sum(), above.mean()], 5e-3).any():
-                raise InputError(
-                    f"{name}, row {sheet.row_numbers[-1]}: the row {shown(word)} sums up the rows "
-                    "above it and is not a case; delete it"
-                )
 
 
 def _distinct(paths: Iterable[PathLike]) -> list[PathLike]:
@@ -131,7 +116,8 @@ def _by_site(table: Table, options: ReadOptions) -> dict[str, Table]:
     named = options.site is not None
     column = table.require(options.site or "", "--site-column") if named else table.find("site")
     if column is None:
-        file = Path(re.sub(r"(?i)(?<=.)\.gz$", "", table.path.name))
+        spelled = os.fsencode(table.path.name).decode(errors="replace")  # whatever the locale
+        file = Path(re.sub(r"(?i)(?<=.)\.gz$", "", spelled))
         return {tidy(file.stem) or file.name: table}
     codes, names = filled_categories(table, column)
     if len(names) > MAX_SITES:
@@ -142,3 +128,23 @@ def _by_site(table: Table, options: ReadOptions) -> dict[str, Table]:
     order = np.argsort(codes.astype(np.uint16), kind="stable")  # 16 bits sort in linear time
     shares = np.split(order, np.cumsum(np.bincount(codes))[:-1])
     return {name: table.take(rows) for name, rows in zip(names, shares, strict=True)}
+
+
+def _warn_of_doubtful_sites(sites: dict[str, Table], options: ReadOptions) -> None:
+    """Point out one site spelled in two ways, or a site column that was passed over."""
+    doubts, spellings = [], dict[str, str]()
+    for site, table in sites.items():
+        if (first := spellings.setdefault(folded(site), site)) != site:
+            doubts.append(
+                f"{table.locate(0)}: {shown(site)} and {shown(first)} count as two sites; "
+                "if they are one, spell them alike"
+            )
+        if len(sites) == 1 and not table.find(options.site or "site"):
+            doubts += [
+                f"{printable(str(table.path))} has no column 'site', so it counts as one site; "
+                f"if {shown(column)} names the sites, say so with --site-column"
+                for column in table.columns
+                if _SITE_LIKE.fullmatch(folded(column))
+            ]
+    if doubts:
+        warnings.warn(doubts[0], FedcpWarning, stacklevel=3)
