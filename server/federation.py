@@ -3,7 +3,7 @@
 import math
 import secrets
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -12,7 +12,7 @@ from ..common.errors import ProtocolError
 from ..common.messages.request import Aggregation, Request
 from ..common.messages.settings import Privacy
 from ..common.privacy.accounting import Spending
-from ..common.queries import UNIT, Query
+from ..common.queries import UNIT, PartQuery, Query
 from ..common.validation import Floats, Ints
 
 __all__ = ["Failure", "Federation", "NoisySum", "Progress", "Round", "Transport"]
@@ -43,7 +43,7 @@ class NoisySum:
 
 @dataclass(frozen=True)
 class Round:
-    """A void round was a secure sum that lost a site. It was paid for, and asked again."""
+    """A void round was a secure sum that lost a site. It was paid for, and gave nothing."""
 
     query: str
     rho: float
@@ -73,6 +73,8 @@ class Federation:
         self.dropped: dict[str, Failure] = {}
         # At least what each ledger was charged: a site that fell silent may have paid.
         self.spending = dict.fromkeys(self.sites, Spending())
+        # Set after training, so that a protocol's queries carry the model that gives the scores.
+        self.wrap: Callable[[Query], Query] | None = None
         self._transport, self._progress, self._expected = transport, progress, 1
 
     def expect(self, rounds: int) -> None:
@@ -81,12 +83,18 @@ class Federation:
 
     def total(self, query: Query, rho: float) -> NoisySum:
         """Return the sum of the sites' answers, at a cost of `rho` to each."""
-        while True:
-            request, answers = self._ask(query, rho, self.aggregation)
-            if not self.rounds[-1].void:
-                # Masks cancel modulo 2⁶⁴, which is how 64-bit integers add.
-                total = np.sum(list(answers.values()), axis=0, dtype=np.int64)
-                return NoisySum(total / UNIT, _sigma(request, len(answers)), tuple(answers))
+        while (noisy := self.attempt(query, rho)) is None:
+            self._expected += 1
+        return noisy
+
+    def attempt(self, query: Query, rho: float) -> NoisySum | None:
+        """Ask for the sum once. A void round gives None, and is still paid for."""
+        request, answers = self._ask(query, rho, self.aggregation)
+        if self.rounds[-1].void:
+            return None
+        # Masks cancel modulo 2⁶⁴, which is how 64-bit integers add.
+        total = np.sum(list(answers.values()), axis=0, dtype=np.int64)
+        return NoisySum(total / UNIT, _sigma(request, len(answers)), tuple(answers))
 
     def each(self, query: Query, rho: float) -> dict[str, NoisySum]:
         """Return each site's own answer, which carries the full noise."""
@@ -104,6 +112,7 @@ class Federation:
         self, query: Query, rho: float, aggregation: Aggregation
     ) -> tuple[Request, dict[str, Ints]]:
         self._require(self.colluders + 2 if aggregation == "secure" else 1)
+        query = self.wrap(query) if self.wrap else query
         request = Request.checked(
             run=self.run,
             round=len(self.rounds),
@@ -113,6 +122,9 @@ class Federation:
             participants=self.sites,
             colluders=self.colluders,
         )
+        cost = request.cost
+        if isinstance(query, PartQuery):
+            cost = replace(cost, partition=query.split.model_dump_json(), part=query.part)
         replies = self._transport.exchange(request)
         answers: dict[str, Ints] = {}
         failures: dict[str, Failure] = {}
@@ -125,13 +137,12 @@ class Federation:
             else:
                 answers[site] = reply
             if not (site in failures and failures[site].refused):
-                self.spending[site] = self.spending[site].plus(request.cost)
+                self.spending[site] = self.spending[site].plus(cost)
         void = bool(failures) and aggregation == "secure"
         self.rounds.append(Round(query.kind, rho, aggregation, self.sites, failures, void))
         self.dropped |= failures
         self.sites = tuple(answers)
         self._require(1)
-        self._expected += void
         if self._progress:
             self._progress(len(self.rounds), max(self._expected, len(self.rounds)))
         return request, answers

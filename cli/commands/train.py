@@ -1,3 +1,171 @@
-"""To be filled."""
+"""`fedcp train`: from the sites' feature tables to one private model and its prediction sets."""
 
-COMMANDS: tuple = ()
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
+
+from ...common.errors import InputError
+from ...common.tables import ReadOptions
+from .. import options
+from ..output import progress_bar, say
+from .simulate import print_simulation
+
+if TYPE_CHECKING:
+    from ...simulations.training import Training
+
+__all__ = ["COMMANDS"]
+
+
+def _feature(text: str, metavar: str, *names: str) -> Any:
+    return Option(*names, help=text, metavar=metavar, rich_help_panel="Features")
+
+
+def _training(text: str) -> Any:
+    return Option(help=text, rich_help_panel="Training")
+
+
+def _feature_flags(
+    features: Annotated[
+        list[str] | None, _feature("The columns to use; all others by default.", "A,B")
+    ] = None,
+    drop: Annotated[list[str] | None, _feature("Columns that are not features.", "A,B")] = None,
+    classes: Annotated[list[str] | None, _feature("The labels.", "A,B")] = None,
+    ranges: Annotated[
+        list[str] | None,
+        _feature("A numeric column's public range. Repeatable.", "NAME=LOW,HIGH", "--range"),
+    ] = None,
+    categories: Annotated[
+        list[str] | None,
+        _feature("A column's categories; NAME alone reads them off. Repeatable.", "NAME=A,B"),
+    ] = None,
+) -> dict[str, Any]:
+    return {
+        "features": _names(features) if features else None,
+        "drop": _names(drop or []),
+        "classes": _names(classes) if classes else None,
+        "ranges": dict(map(_range, ranges or [])),
+        "categories": {
+            name: _names([listed])
+            for name, _, listed in (c.partition("=") for c in categories or [])
+        },
+    }
+
+
+def _names(texts: list[str]) -> list[str]:
+    return [name.strip() for text in texts for name in text.split(",") if name.strip()]
+
+
+def _range(text: str) -> tuple[str, list[float]]:
+    name, _, ends = text.rpartition("=")
+    if not name or len(numbers := options.number_list(ends, "--range") or []) != 2:
+        raise InputError(f"--range takes NAME=LOW,HIGH, not {text!r}")
+    return name, numbers
+
+
+def _recipe_flags(
+    model: Annotated[str | None, _training("logistic (the default) or mlp.")] = None,
+    hidden: Annotated[str | None, _training("The widths of an mlp's layers, as 64,32.")] = None,
+    module: Annotated[
+        str | None, _training("Your own torch module: package.module:function or file.py:function.")
+    ] = None,
+    training_share: Annotated[
+        float | None, _training("The share of rows that train; the rest calibrate.")
+    ] = None,
+    training_rounds: Annotated[int | None, _training("Rounds of FedAvg.")] = None,
+    training_steps: Annotated[int | None, _training("Steps of DP-SGD in each round.")] = None,
+    sample_rate: Annotated[float | None, _training("A row's chance to be in a step.")] = None,
+    learning_rate: Annotated[float | None, _training("Follows the noise if omitted.")] = None,
+    momentum: Annotated[float | None, _training("The server's momentum.")] = None,
+    clip: Annotated[float | None, _training("The largest norm of one row's gradient.")] = None,
+) -> dict[str, Any]:
+    given = dict(locals()) | {"hidden": options.number_list(hidden, "--hidden")}
+    return {name: value for name, value in given.items() if value is not None}
+
+
+@options.grouped(
+    described=_feature_flags,
+    recipe=_recipe_flags,
+    privacy=options.privacy_flags,
+    method=options.method_flags,
+    scoring=options.score_flags,
+    reading=options.reading_flags,
+)
+def train(
+    *,
+    files: options.SiteFiles,
+    out: options.OutFolder,
+    alpha: options.Alpha = 0.1,
+    runtime: options.Runtime = "inprocess",
+    seed: options.Seed = None,
+    rows_per_person: options.RowsPerPerson = None,
+    held_out: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Other labelled rows, for the report's accuracy and coverage."),
+    ] = None,
+    described: dict[str, Any],
+    recipe: dict[str, Any],
+    privacy: dict[str, Any],
+    method: dict[str, Any],
+    scoring: dict[str, Any],
+    reading: ReadOptions,
+) -> None:
+    """Train one private model across the sites, and calibrate it for each.
+
+    The files need a label column; other columns are features. Classes, categories and ranges that
+    you do not declare are taken from the files. Writes DIR/report.html, DIR/report.json,
+    DIR/model.json and DIR/sites/<site>.json. Needs PyTorch and Opacus.
+    """
+    from ...common.tables import read_site_tables
+    from ...common.training.modules import require_torch
+    from ...simulations import training
+
+    require_torch()
+    for name in ("score_range", "target_edges"):
+        if scoring.pop(name) is not None:
+            raise InputError(
+                f"--{name.replace('_', '-')} is for regression; training needs classes"
+            )
+    cap = options.person_cap(rows_per_person, reading)
+    with progress_bar("Training") as progress:
+        tables = read_site_tables(files, reading)
+        tests = None if held_out is None else read_site_tables([held_out], reading)
+        result = training.train(
+            tables,
+            alpha=alpha,
+            runtime=runtime,
+            seed=seed,
+            rows_per_person=cap,
+            label_column=reading.label,
+            site_column=reading.site,
+            person_column=reading.person,
+            progress=progress,
+            **described
+            | recipe
+            | privacy
+            | method
+            | scoring
+            | {"score": scoring["score"] or "lac"},
+        )
+        try:
+            if tests:
+                results = result.evaluate(tests, label_column=reading.label)
+                result.report["held_out"] = {method["method"]: results}
+        finally:  # a fault in the held-out file must not cost the run
+            result.save(out)
+    _print(result, out)
+
+
+def _print(result: "Training", out: Path) -> None:
+    from ...simulations import Simulation
+
+    report = result.report
+    features = ", ".join(feature["name"] for feature in report["features"])
+    say(f"Trained the model {report['training']['model']} on: {features}")
+    if report["taken_from_rows"]:
+        say(f"Taken from the files, and not covered by ε: {', '.join(report['taken_from_rows'])}")
+    calibrations = {name: site.calibration for name, site in result.sites.items()}
+    print_simulation(Simulation(calibrations, report), out)
+
+
+COMMANDS = (train,)

@@ -4,19 +4,20 @@ A refusal depends only on the request, the owner's settings and earlier charges,
 """
 
 import math
-from dataclasses import dataclass
-from typing import Protocol
+from dataclasses import dataclass, field, replace
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
 from ...common.errors import RefusalError
 from ...common.messages.request import Request
+from ...common.privacy.floating import SecureGaussian
 from ...common.privacy.noise import Noise
 from ...common.queries import Query
 from ...common.validation import Ints, check_count
 from .ledger import Ledger
 
-__all__ = ["Holdings", "Masks", "Policy", "Site"]
+__all__ = ["Holdings", "Masks", "Policy", "Site", "SplitHoldings"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,6 +44,15 @@ class Holdings(Protocol):
         ...
 
 
+@runtime_checkable
+class SplitHoldings(Protocol):
+    """Holdings that divide their rows into disjoint parts, whose costs do not add."""
+
+    def scope(self, query: Query) -> tuple[str, str]:
+        """Name the division, and the one part of it that `total` reads, without reading a row."""
+        ...
+
+
 class Masks(Protocol):
     """Pairwise masks that cancel in the sum over a request's participants."""
 
@@ -62,16 +72,21 @@ class Site:
     policy: Policy
     noise: Noise
     masks: Masks
+    sgd_noise: Noise = field(default_factory=SecureGaussian)
 
     def release(self, request: Request) -> Ints:
         """Check, charge the ledger, sum over the rows, add noise, and mask."""
         self._check(request)
-        query = request.query
-        self.ledger.charge(request.cost, request.context, run=request.run, query=query.kind)
+        query, cost = request.query, request.cost
+        if isinstance(self.holdings, SplitHoldings):
+            partition, part = self.holdings.scope(query)
+            cost = replace(cost, partition=partition, part=part)
+        self.ledger.charge(cost, request.context, run=request.run, query=query.kind)
+        noise = self.sgd_noise if cost.sampled else self.noise
         answer = np.zeros(query.length, dtype=np.int64)
         for _ in range(query.steps):
             exact = self.holdings.total(query, self.name, answer)
-            answer = answer + (self.noise.add(exact, request.scale) if request.scale else exact)
+            answer = answer + (noise.add(exact, request.scale) if request.scale else exact)
         return self.masks.apply(request, answer) if request.aggregation == "secure" else answer
 
     def _check(self, request: Request) -> None:

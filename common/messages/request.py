@@ -1,15 +1,16 @@
 """A query, with the terms on which the server asks it."""
 
 import hashlib
+import math
 from functools import cached_property
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
 from ..limits import MAX_SITES
-from ..privacy.accounting import Event
+from ..privacy.accounting import Event, SampledGaussian
 from ..privacy.noise import noise_scale
-from ..queries import AnyQuery
+from ..queries import AnyQuery, GradientSteps, PartQuery
 from ..values import Name, Value
 
 __all__ = ["Aggregation", "Request"]
@@ -20,7 +21,10 @@ _LARGEST_SCALE = 2.0**52  # a sum of noise over all sites then stays inside 64 b
 
 
 class Request(Value):
-    """Every site of a round gets the same request. `rho` is its cost; infinity means no noise."""
+    """Every site of a round gets the same request. `rho` is its cost; infinity means no noise.
+
+    For DP-SGD, `rho` sets the noise as if every row were in every step. Sampling lowers the cost.
+    """
 
     run: Annotated[str, Field(pattern=r"^[A-Za-z0-9_-]{1,64}$")]
     round: Annotated[int, Field(ge=0, lt=2**31)]
@@ -36,6 +40,8 @@ class Request(Value):
             raise ValueError("a participant is named twice")
         if self.aggregation == "secure" and self.colluders >= len(self.participants):
             raise ValueError("a secure sum needs more sites than colluders")
+        if isinstance(self.query, PartQuery) and self.query.split.run != self.run:
+            raise ValueError("the query splits the rows for another run")
         if self.scale > _LARGEST_SCALE:
             raise ValueError("the budget is too small: the noise would overflow the answer")
         return self
@@ -45,9 +51,10 @@ class Request(Value):
         """How many sites' noise is counted on to protect each of them.
 
         With local steps it is one: a share of noise would pass through the site's later steps,
-        which can shrink it before the sum.
+        which can shrink it before the sum. DP-SGD is priced for one site's noise alone, too.
         """
-        if self.aggregation == "plain" or self.query.steps > 1:
+        query = self.query
+        if self.aggregation == "plain" or query.steps > 1 or isinstance(query, GradientSteps):
             return 1
         return len(self.participants) - self.colluders
 
@@ -58,6 +65,11 @@ class Request(Value):
 
     @cached_property
     def cost(self) -> Event:
+        """The cost, before a site says which part of its rows bears it."""
+        query = self.query
+        if isinstance(query, GradientSteps):
+            noise_multiplier = math.sqrt(query.steps / (2 * self.rho))
+            return Event(sampled=SampledGaussian(query.rate, noise_multiplier, query.steps))
         return Event(rho=self.rho, rho_alone=self.rho * self.shares)
 
     @cached_property

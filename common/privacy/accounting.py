@@ -14,7 +14,7 @@ import numpy as np
 from ..errors import InputError
 from ..validation import Floats
 
-__all__ = ["ORDERS", "Event", "SampledGaussian", "Spending", "rho_for"]
+__all__ = ["ORDERS", "Event", "SampledGaussian", "Spending", "noise_multiplier_for", "rho_for"]
 
 # Orders above 10 are whole, which keeps the subsampled Gaussian's curve a finite sum.
 ORDERS: tuple[float, ...] = (
@@ -22,6 +22,8 @@ ORDERS: tuple[float, ...] = (
     *np.unique(np.geomspace(11, 2**16, 128).round()).tolist(),
 )
 _HIGHEST_SUBSAMPLED_ORDER = 1024
+_LEAST_NOISE = 1e-6  # a smaller multiplier counts as none, since its curve could overflow
+_ROUNDING = 1e-12  # of a sum of logarithms, so that a tiny cost is never rounded to nothing
 
 
 @dataclass(frozen=True)
@@ -100,18 +102,27 @@ def _epsilon(terms: tuple[tuple[_Key, float], ...], delta: float) -> float:
 
 
 @lru_cache(maxsize=256)
-def _step_curve(rate: float, noise_multiplier: float) -> Floats:
+def _step_curve(rate: float, noise_multiplier: float, orders: tuple[float, ...] = ORDERS) -> Floats:
+    """Bound one subsampled step at each order.
+
+    At a whole order α the divergence D is a finite sum. (α − 1)·D is convex in α, and 0 at α = 1,
+    so between whole orders its chord is a bound, and no slow series is needed.
+    """
     import dp_accounting
 
-    if noise_multiplier == 0:
-        return np.full(len(ORDERS), math.inf)
-    low = [order for order in ORDERS if order <= _HIGHEST_SUBSAMPLED_ORDER]
-    accountant = dp_accounting.rdp.RdpAccountant(low)
-    accountant.compose(
-        dp_accounting.PoissonSampledDpEvent(rate, dp_accounting.GaussianDpEvent(noise_multiplier))
-    )
-    curve = np.array(ORDERS) / (2 * noise_multiplier**2)  # no sampling: a bound at every order
-    curve[: len(low)] = np.clip(accountant.rdp, 0, curve[: len(low)])
+    if noise_multiplier < _LEAST_NOISE:
+        return np.full(len(orders), math.inf)
+    alphas = np.array(orders)
+    curve = alphas / (2 * noise_multiplier**2)  # no sampling: a bound at every order
+    low = alphas <= _HIGHEST_SUBSAMPLED_ORDER
+    whole = np.setdiff1d([np.floor(alphas[low]), np.ceil(alphas[low])], 1)
+    if len(whole):
+        accountant = dp_accounting.rdp.RdpAccountant(whole.tolist())
+        gaussian = dp_accounting.GaussianDpEvent(noise_multiplier)
+        accountant.compose(dp_accounting.PoissonSampledDpEvent(rate, gaussian))
+        moments = (whole - 1) * accountant.rdp + _ROUNDING
+        chords = np.interp(alphas[low], [1, *whole], [0, *moments]) / (alphas[low] - 1)
+        curve[low] = np.clip(chords, 0, curve[low])
     return curve
 
 
@@ -128,3 +139,29 @@ def rho_for(epsilon: float, delta: float) -> float:
         else:
             high = middle
     return low * (1 - 1e-9)
+
+
+@lru_cache(maxsize=256)
+def noise_multiplier_for(
+    epsilon: float, delta: float, *, rate: float, steps: int, share: float = 1.0
+) -> float:
+    """Return the least noise at which subsampled steps cost a `share` of `rho_for`'s ρ.
+
+    They are compared at the order where that ρ gives (ε, δ). So the steps fit the same ε in series
+    with the rest of ρ, and in parallel with another part that spends all of it.
+    """
+    from dp_accounting.rdp.rdp_privacy_accountant import compute_epsilon
+
+    if epsilon == math.inf:
+        return 0.0
+    rho = rho_for(epsilon, delta)
+    order = compute_epsilon(ORDERS, [rho * order for order in ORDERS], delta)[1]
+    high = math.sqrt(steps / (2 * share * rho))  # enough with no sampling
+    low = high * rate / 2
+    while high > low * (1 + 1e-4):
+        middle = math.sqrt(low * high)
+        if steps * _step_curve(rate, middle, (order,))[0] <= share * rho * order:
+            high = middle
+        else:
+            low = middle
+    return high

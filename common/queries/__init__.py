@@ -8,18 +8,33 @@ from .base import UNIT, Query, ScoreQuery
 from .counts import LabelCounts, ScoreHistogram
 from .pinball import PinballGradient
 from .survey import SurveyQuery
+from .training import FeatureMoments, GradientSteps, PartQuery, RowCount, Split, TrainedScores
 
 __all__ = [
     "UNIT",
     "AnyQuery",
+    "FeatureMoments",
+    "GradientSteps",
     "LabelCounts",
+    "PartQuery",
     "PinballGradient",
     "Query",
+    "RowCount",
     "ScoreHistogram",
     "ScoreQuery",
+    "Split",
     "SurveyQuery",
+    "TrainedScores",
 ]
 
 AnyQuery = Annotated[
-    LabelCounts | ScoreHistogram | PinballGradient | SurveyQuery, Field(discriminator="kind")
+    LabelCounts
+    | ScoreHistogram
+    | PinballGradient
+    | SurveyQuery
+    | RowCount
+    | FeatureMoments
+    | GradientSteps
+    | TrainedScores,
+    Field(discriminator="kind"),
 ]

@@ -1,0 +1,178 @@
+"""The rows behind a training run's queries, and the site's finishing step."""
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+
+from ...common.conformal.inputs import ClassPositions
+from ...common.errors import ProtocolError, RefusalError
+from ...common.files.atomic import PathLike
+from ...common.messages.training import TrainingOutcome
+from ...common.privacy.floating import SecureUniform, Uniform
+from ...common.queries import (
+    UNIT,
+    FeatureMoments,
+    GradientSteps,
+    PartQuery,
+    Query,
+    RowCount,
+    Split,
+    TrainedScores,
+)
+from ...common.tables import ReadOptions, Table
+from ...common.training.features import Scaling, encode
+from ...common.training.model import Model, Problem
+from ...common.training.modules import require_torch
+from ...common.validation import Floats, Ints
+from ..finishing.finish import finish
+from ..site.holdings import ScoreHoldings
+from .assignment import Assignment, site_secret
+from .rows import FeatureRows
+from .trained import TrainedCalibration, TrainedModel
+
+if TYPE_CHECKING:
+    from .gradients import ClippedGradients
+
+__all__ = ["Parts", "TrainingHoldings"]
+
+_LARGEST_PERSON = 2**26  # entries in the gradients of one person's rows, which are held at once
+
+
+@dataclass(frozen=True, eq=False)
+class Parts:
+    """Positions of the rows. A training unit's rows are consecutive, `sizes` of each."""
+
+    training: Ints
+    sizes: Ints
+    calibration: Ints
+
+
+class TrainingHoldings:
+    """Every query carries its split and its model, so a restart loses nothing but caches.
+
+    `module` is the owner's name for a custom module. `rng` replaces the cryptographic sampling,
+    in simulation only.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        rows: FeatureRows,
+        secret: bytes,
+        *,
+        module: str | None = None,
+        rng: np.random.Generator | None = None,
+    ) -> None:
+        require_torch()
+        from .custom import CustomModule  # torch loads now, and not while a request waits
+
+        self.problem, self.rows, self._secret = problem, rows, secret
+        self._custom = None if module is None else CustomModule(module, problem)
+        self._uniform: Uniform = rng or SecureUniform()
+        self.parts = lru_cache(1)(self._divide)
+        self._inputs = lru_cache(1)(self._encode)
+        self._gradients = lru_cache(1)(self._network)
+        self.scores = lru_cache(1)(self._score)
+
+    @classmethod
+    def open(
+        cls,
+        problem: Problem,
+        table: Table,
+        state: PathLike,
+        *,
+        reading: ReadOptions | None = None,
+        module: str | None = None,
+    ) -> Self:
+        """Return a real site's holdings, from its table and its state folder."""
+        rows = FeatureRows.from_table(table, problem, reading or ReadOptions())
+        return cls(problem, rows, site_secret(state), module=module)
+
+    def check(self, query: Query) -> None:
+        if not isinstance(query, PartQuery):
+            raise RefusalError(f"this site does not serve {query.kind} queries")
+        if query.problem != self.problem:
+            raise RefusalError("the query's classes, score or features differ from this site's")
+        if isinstance(query, GradientSteps | TrainedScores):
+            self._check_model(query.model)
+
+    def scope(self, query: Query) -> tuple[str, str]:
+        assert isinstance(query, PartQuery)
+        return self._assignment(query.split).partition, query.part
+
+    def total(self, query: Query, site: str, so_far: Ints) -> Ints:
+        if isinstance(query, TrainedScores):
+            return query.query.total(self.scores(query.split, query.model).rows, site, so_far)
+        if isinstance(query, GradientSteps):
+            return self._step(query, query.weights_at(site, so_far))
+        if isinstance(query, FeatureMoments):
+            return query.total(self.rows.raw[self.parts(query.split).training])
+        assert isinstance(query, RowCount)
+        return np.array([UNIT * len(self.parts(query.split).sizes)], dtype=np.int64)
+
+    def finish(self, outcome: TrainingOutcome, site: str) -> TrainedCalibration:
+        """Return the site's calibration of the final model. It sends nothing, and costs nothing."""
+        if outcome.problem != self.problem:
+            raise ProtocolError("the result's classes, score or features differ from this site's")
+        self._check_model(outcome.model)
+        scores = self.scores(outcome.split, outcome.model)
+        if outcome.calibration.settings.guarantee == "approximate":
+            # The training labels sharpen the label mix. The proved bound does without them, since
+            # the model depends on them.
+            labels = self.rows.labels[self.parts(outcome.split).training]
+            counts = np.bincount(labels, minlength=self.problem.task.groups)
+            scores = replace(scores, label_counts=counts.astype(np.float64))
+        model = TrainedModel(self.problem, outcome.model, self._custom)
+        return TrainedCalibration(model, finish(outcome.calibration, site, scores))
+
+    def _check_model(self, model: Model) -> None:
+        if model.network == "custom":
+            if self._custom is None:
+                raise RefusalError("the owner has named no custom module")
+            if len(model.weights) != self._custom.size:
+                raise RefusalError("the weights do not fit the owner's module")
+        if len(model.weights) * self.problem.task.rows_per_person > _LARGEST_PERSON:
+            raise RefusalError("the model is too large for this many rows a person")
+
+    def _step(self, query: GradientSteps, weights: Floats) -> Ints:
+        """An empty sample sums to zero, and gets its noise like any other."""
+        parts, model = self.parts(query.split), query.model
+        sampled = self._uniform.random(len(parts.sizes)) < query.rate
+        batch = parts.training[np.repeat(sampled, parts.sizes)]
+        inputs, labels = self._inputs(model.scaling)[batch], self.rows.labels[batch]
+        gradients = self._gradients(model.network == "custom", model.hidden)
+        total = gradients.total(weights, query.clip, inputs, labels, parts.sizes[sampled])
+        return np.rint(total * (UNIT / query.clip)).astype(np.int64)
+
+    def _assignment(self, split: Split) -> Assignment:
+        return Assignment(self._secret, self.problem, split, self.rows.person_column)
+
+    def _divide(self, split: Split) -> Parts:
+        trains, persons = self._assignment(split).trains(self.rows), self.rows.persons
+        training = np.flatnonzero(trains)
+        units = training if persons is None else persons[training]
+        sizes = np.unique(units, return_counts=True)[1]
+        return Parts(training[np.argsort(units, kind="stable")], sizes, np.flatnonzero(~trains))
+
+    def _encode(self, scaling: Scaling) -> Floats:
+        return encode(self.problem.features, scaling, self.rows.raw)
+
+    def _network(self, custom: bool, hidden: tuple[int, ...]) -> "ClippedGradients":
+        from .gradients import ClippedGradients, built_in
+
+        if custom and self._custom:
+            return ClippedGradients(self._custom.module)
+        return ClippedGradients(built_in(self.problem.layer_sizes(hidden)))
+
+    def _score(self, split: Split, model: Model) -> ScoreHoldings:
+        rows = self.parts(split).calibration
+        # A randomised score draws the same numbers after a restart.
+        seed = int.from_bytes(self._assignment(split).derived("scores"))
+        return ScoreHoldings.from_outputs(
+            self.problem.task,
+            TrainedModel(self.problem, model, self._custom).probabilities(self.rows.raw[rows]),
+            ClassPositions.of(self.rows.labels[rows]),
+            rng=np.random.default_rng(seed),
+        )

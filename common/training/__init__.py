@@ -1,0 +1,1 @@
+"""What both roles must agree on to train a model: its features, and its weights."""

@@ -1,0 +1,77 @@
+"""The optional dependency on torch, and the modules that owners install."""
+
+import runpy
+from importlib import import_module
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any
+
+from ..errors import FedcpError, InputError
+from ..limits import MAX_ANSWER_LENGTH
+from ..validation import Floats
+from .model import LARGEST_WEIGHT, Problem
+
+if TYPE_CHECKING:
+    from torch import nn
+
+__all__ = ["load_module", "require_torch", "trainable", "weights_of"]
+
+
+def require_torch() -> None:
+    """Say what to install, where torch or Opacus is missing. It imports neither."""
+    for package in ("torch", "opacus"):
+        try:
+            found = find_spec(package) is not None
+        except ImportError:
+            found = False
+        if not found:
+            raise FedcpError(
+                f"this needs PyTorch and Opacus, and {package} is not installed. In fedcp's source "
+                'folder, run: pip install ".[torch]"'
+            )
+
+
+def load_module(name: str, problem: Problem) -> "nn.Module":
+    """Build the module that `name` gives as `package.module:function` or `file.py:function`.
+
+    This runs code, so `name` must come from this machine's owner, never from a message or a saved
+    file. The function gets the numbers of inputs and classes. It runs under a fixed seed, so that
+    whatever is not trained is the same at every site.
+    """
+    require_torch()
+    import torch
+
+    source, _, function = name.rpartition(":")
+    if not source or not function:
+        raise InputError(
+            f"a module is named as package.module:function or file.py:function, not {name!r}"
+        )
+    try:
+        with torch.random.fork_rng(devices=[]):
+            torch.manual_seed(0)
+            names = (
+                runpy.run_path(source) if source.endswith(".py") else vars(import_module(source))
+            )
+            if function not in names:
+                raise LookupError(f"{source} defines no {function}")
+            module = names[function](*problem.layer_sizes(()))
+    except Exception as error:  # the owner's code may raise anything
+        raise InputError(f"cannot build the module {name}: {error}") from None
+    if not isinstance(module, torch.nn.Module):
+        raise InputError(f"{name} must return a torch.nn.Module, not {type(module).__name__}")
+    module = module.to("cpu", torch.float64)
+    if not 1 <= sum(p.numel() for p in trainable(module)) <= MAX_ANSWER_LENGTH:
+        raise InputError(f"the module {name} must have 1 to {MAX_ANSWER_LENGTH:,} weights to train")
+    if not (abs(weights_of(module)) <= LARGEST_WEIGHT).all():
+        raise InputError(f"the weights of {name} must start within ±{LARGEST_WEIGHT:g}")
+    return module
+
+
+def trainable(module: "nn.Module") -> list[Any]:
+    """Return the parameters that travel, in their order on the wire."""
+    return [parameter for parameter in module.parameters() if parameter.requires_grad]
+
+
+def weights_of(module: "nn.Module") -> Floats:
+    import torch
+
+    return torch.cat([parameter.detach().reshape(-1) for parameter in trainable(module)]).numpy()

@@ -1,0 +1,109 @@
+"""On one machine, a training run takes from the files whatever its user has not declared."""
+
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ..client.training.rows import label_of
+from ..common.conformal.inputs import class_finder, sorted_classes
+from ..common.conformal.task import Task
+from ..common.errors import InputError
+from ..common.tables import ReadOptions, Table
+from ..common.tables.names import shown
+from ..common.training.features import Feature
+from ..common.training.model import Problem
+
+__all__ = ["infer_problem"]
+
+_MOST_CATEGORIES = 100  # taken from the files; more suggest names or free text
+_OUTLIERS = 0.001  # the share of values left outside each end of a range
+
+_T = TypeVar("_T")
+
+
+def infer_problem(
+    tables: Collection[Table],
+    reading: ReadOptions,
+    *,
+    features: Sequence[str] | None,
+    drop: Sequence[str],
+    ranges: Mapping[str, Sequence[float]],
+    categories: Mapping[str, Sequence[Any]],
+    classes: Sequence[Any] | None,
+    **scoring: Any,
+) -> tuple[Problem, list[str]]:
+    """Return the problem, and the names of the public settings that were read off the rows."""
+    first, inferred = next(iter(tables)), {}
+    if classes is None:
+        labels = [table.categories(label_of(table, reading.label))[1] for table in tables]
+        classes, inferred["classes"] = _distinct(labels), True
+    task = Task.checked(classes=[str(name) for name in classes], **scoring)
+
+    columns = _feature_columns(first, reading, features, drop)
+    ranges, categories = _by_column(first, columns, ranges), _by_column(first, columns, categories)
+    described = []
+    for name in columns:
+        bounds, names = ranges.get(name), [str(value) for value in categories.get(name, ())]
+        if bounds is None and not names:
+            if name not in categories and all(table.is_numeric(name) for table in tables):
+                bounds, inferred["ranges"] = _range(tables, name), True
+            else:
+                names, inferred["categories"] = _categories(tables, name), True
+        described.append(Feature.checked(name=name, range=bounds, categories=names))
+    return Problem.checked(task=task, features=described), sorted(inferred)
+
+
+def _feature_columns(
+    table: Table, reading: ReadOptions, features: Sequence[str] | None, drop: Sequence[str]
+) -> list[str]:
+    """Return them in sorted order, so that the files' column order changes no result."""
+    if isinstance(features, str) or isinstance(drop, str):
+        raise InputError("features and drop take a list of column names")
+    roles = {label_of(table, reading.label), table.find(reading.site or "site")}
+    roles |= {table.require(reading.person, "--person-column")} if reading.person else set()
+    chosen = set(table.columns) - roles if features is None else set(map(table.require, features))
+    if clash := sorted(chosen & roles):
+        raise InputError(f"{shown(clash[0])} names the label, site or person, and is no feature")
+    if not (columns := sorted(chosen - set(map(table.require, drop)))):
+        raise InputError("no feature column is left to train on")
+    return columns
+
+
+def _by_column(table: Table, columns: Collection[str], given: Mapping[str, _T]) -> dict[str, _T]:
+    for name in given:
+        if table.require(name) not in columns:
+            raise InputError(f"{shown(name)} has a range or categories, and is not a feature")
+    return {table.require(name): value for name, value in given.items()}
+
+
+def _range(tables: Collection[Table], name: str) -> tuple[float, float]:
+    values = np.concatenate([table.numbers(name, allow_missing=True) for table in tables])
+    values = values[~np.isnan(values)]
+    if not len(values):
+        return -1.0, 1.0
+    for share in (_OUTLIERS, 0):
+        low, high = np.quantile(values, [share, 1 - share], method="nearest").tolist()
+        if low < high:
+            return low, high
+    return low - max(abs(low), 1), high + max(abs(high), 1)
+
+
+def _categories(tables: Collection[Table], name: str) -> list[str]:
+    texts = [table.categories(name)[1] for table in tables]
+    if (count := len(set().union(*texts))) > _MOST_CATEGORIES:
+        raise InputError(
+            f"the column {shown(name)} holds {count:,} distinct texts, too many to be taken as "
+            "categories; leave it out with --drop, or declare its categories"
+        )
+    return _distinct(texts)
+
+
+def _distinct(texts: Collection[Sequence[str]]) -> list[str]:
+    """Return the sorted texts, without the blank, and with one spelling of 1 and 1.0."""
+    names = sorted_classes(set().union(*texts) - {""})
+    return [
+        name
+        for position, name in enumerate(names)
+        if not position or class_finder(names[position - 1 : position])(name) is None
+    ]
