@@ -7,7 +7,7 @@ from ....common.errors import SolverError
 from ....common.validation import Floats, Ints
 from ..kernels import Kernel
 from .elbow import Rows, State
-from .events import DONE, FULL, NEEDS_ROW, UNFINISHED, follow
+from .events import DONE, FULL, NEEDS_ROW, UNFINISHED, follow_stretches
 from .problem import RIDGE, Problem, kernel_product
 
 __all__ = ["ActiveSet", "empty_state", "event_limit", "row_limit"]
@@ -32,6 +32,7 @@ def empty_state(rows: int, features: int, largest_elbow: int) -> State:
     """Allocate a state. The factor's memory is only touched as the elbow grows."""
     capacity = min(largest_elbow, _LARGEST_ELBOW) + 1
     return State(
+        capacity=capacity,
         duals=np.zeros(rows),
         residuals=np.zeros(rows),
         sides=np.zeros(rows),
@@ -59,7 +60,8 @@ class ActiveSet:
         self._whole = gram is not None
         slots = np.arange(n) if self._whole else np.full(n, -1)
         gram = np.empty((row_limit(n), n)) if gram is None else gram
-        self.rows = Rows(gram, slots, problem.features.T.copy(), problem.lower, problem.upper)
+        features = problem.features.T.copy()
+        self.rows = Rows(n, d, gram, slots, features, problem.lower, problem.upper)
         if d > min(len(gram), _LARGEST_ELBOW):
             raise SolverError(f"{d:,} linear features are too many for {n:,} rows")
         self.state = empty_state(n, d, len(gram))
@@ -154,19 +156,20 @@ class ActiveSet:
     def advance(
         self, lam: float, p: Floats, q: Floats, length: float, events: int
     ) -> tuple[int, float]:
-        """Run `follow` on the first len(p) rows, computing kernel rows as it asks for them."""
+        """Follow a path on the first len(p) rows, computing kernel rows as it asks for them."""
         state, slack = self.state, self.problem.slack(lam)
-        last = int(state.counts[2]) + events
+        last, lengths = int(state.counts[2]) + events, np.array([length], dtype=float)
+        unused = np.empty((1, self.rows.n + self.rows.d))
         while True:
             left = last - int(state.counts[2])
-            status, length = follow(self.rows, state, p, q, length, len(p), slack, left)
+            status, _ = follow_stretches(self.rows, state, p, q, lengths, slack, left, 0, unused)
             if status == FULL:
                 raise SolverError(
-                    f"the fit passes through more than {len(state.elbow) - 1:,} rows, too many "
+                    f"the fit passes through more than {state.capacity - 1:,} rows, too many "
                     "to hold in memory; raise lam, lower gamma, or calibrate on fewer rows"
                 )
             if status != NEEDS_ROW:
-                return status, length
+                return status, float(lengths[0])
             self._fetch_rows()
 
     def refactor(self) -> None:

@@ -13,32 +13,32 @@ basis rows, about d in |E| of the events, rebuilds it.
 import math
 from typing import NamedTuple
 
-from numba import njit
-
 from ....common.validation import Floats, Ints
+from .compiling import NONE, after, inner, vectorised
 from .problem import RIDGE
 
 __all__ = [
     "Rows",
     "State",
     "append",
-    "compiled",
+    "copy",
+    "dot",
     "exchange",
     "extend_factor",
+    "gathered_dot",
     "remove",
     "solve",
+    "subtract",
 ]
-
-# Nothing here allocates, so reference counting is off: on short paths it would be the main cost.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc"}}
-compiled = njit(cache=True, _nrt=False, no_cfunc_wrapper=True, **_OPTIONS)
 
 _LARGEST_LOADING = 4.0  # a row with a larger one joins the basis, which keeps it well conditioned
 
 
 class Rows(NamedTuple):
-    """What is fixed along a path."""
+    """What is fixed along a path: n rows, with d features."""
 
+    n: int
+    d: int
     gram: Floats  # some rows of the kernel matrix
     slots: Ints  # where each row is in `gram`, or -1
     features: Floats  # (d, n)
@@ -49,14 +49,15 @@ class Rows(NamedTuple):
 class State(NamedTuple):
     """A solution, its elbow's factorisation, and its latest rates of change."""
 
+    capacity: int  # of the elbow
     duals: Floats
     residuals: Floats  # λ (score − fit)
     sides: Floats  # -1 left, 0 elbow, 1 right
     coefficients: Floats  # λη
     elbow: Ints
     counts: Ints  # rows in the elbow, how many of them are factored, events so far
-    inverse: Floats  # of the basis's features
-    loadings: Floats
+    inverse: Floats  # (d, d), of the basis's features
+    loadings: Floats  # (capacity, d)
     factor: Floats  # lower triangle, row after row
     dual_rates: Floats  # by position in the elbow
     coefficient_rates: Floats
@@ -64,92 +65,114 @@ class State(NamedTuple):
     scratch: Floats  # (2, capacity)
 
 
-@compiled
-def _load(rows: Rows, state: State, position: int) -> None:
-    d, row = len(state.coefficients), state.elbow[position]
+@vectorised
+def dot(left: Floats, right: Floats, count: int) -> float:
+    """Return left · right."""
+    total = 0.0
+    for i in range(count):
+        total += left[i] * right[i]
+    return total
+
+
+@inner
+def gathered_dot(left: Floats, which: Ints, right: Floats, count: int) -> float:
+    """Return left[which] · right."""
+    total = 0.0
+    for i in range(count):
+        total += left[which[i]] * right[i]
+    return total
+
+
+@vectorised
+def subtract(target: Floats, weight: float, values: Floats, count: int) -> None:
+    """Take weight × values from the target."""
+    for i in range(count):
+        target[i] -= weight * values[i]
+
+
+@inner
+def copy(target: Floats, source: Floats, count: int) -> None:
+    """Copy values, first to last."""
+    for i in range(count):
+        target[i] = source[i]
+
+
+@inner
+def _load(rows: Rows, state: State, position: int) -> Floats:
+    """Compute and return the loadings of the elbow row at `position`."""
+    d, loading = rows.d, after(state.loadings, position * rows.d)
     for b in range(d):
-        total = 0.0
-        for c in range(d):
-            total += rows.features[c, row] * state.inverse[c, b]
-        state.loadings[position, b] = total
+        loading[b] = 0.0
+    for c in range(d):
+        feature = rows.features[c * rows.n + state.elbow[position]]
+        subtract(loading, -feature, after(state.inverse, c * d), d)
+    return loading
 
 
-@compiled
+@inner
 def extend_factor(rows: Rows, state: State) -> None:
     """Add to the Cholesky factor each elbow row that it lacks."""
-    d, elbow, loadings, factor = len(state.coefficients), state.elbow, state.loadings, state.factor
-    projected = state.scratch[0]
+    d, elbow, projected = rows.d, state.elbow, state.scratch
     for j in range(max(d, state.counts[1]), state.counts[0]):
-        _load(rows, state, j)
+        loading = _load(rows, state, j)
         for i in range(j + 1):
-            kernel = rows.gram[rows.slots[elbow[i]]]
-            total = kernel[elbow[j]]
-            for b in range(d):
-                total -= loadings[j, b] * kernel[elbow[b]]
-            projected[i] = total
-        for b in range(d):
-            projected[b] -= RIDGE * loadings[j, b]
+            kernel = after(rows.gram, rows.slots[elbow[i]] * rows.n)
+            projected[i] = kernel[elbow[j]] - gathered_dot(kernel, elbow, loading, d)
+        subtract(projected, RIDGE, loading, d)
         projected[j] += RIDGE
-        new = factor[(j - d) * (j - d + 1) // 2 :]
+        new = after(state.factor, (j - d) * (j - d + 1) >> 1)
         for i in range(j - d + 1):
-            old = factor[i * (i + 1) // 2 :]
-            total = projected[d + i]
-            for b in range(d):
-                total -= loadings[d + i, b] * projected[b]
-            for k in range(i):
-                total -= old[k] * new[k]
+            old = after(state.factor, i * (i + 1) >> 1)
+            total = projected[d + i] - dot(after(state.loadings, (d + i) * d), projected, d)
+            total -= dot(old, new, i)
             new[i] = total / old[i] if i < j - d else math.sqrt(max(total, RIDGE))
     state.counts[1] = state.counts[0]
 
 
-@compiled
+@inner
 def exchange(rows: Rows, state: State, b: int, position: int) -> None:
     """Swap basis row b with the elbow row at `position`."""
-    d, inverse = len(state.coefficients), state.inverse
-    _load(rows, state, position)
-    loading = state.loadings[position]
-    for c in range(d):
-        scaled = inverse[c, b] / loading[b]
-        for other in range(d):
-            inverse[c, other] -= scaled * loading[other]
-        inverse[c, b] = scaled
+    loading = _load(rows, state, position)
+    for c in range(rows.d):
+        line = after(state.inverse, c * rows.d)
+        scaled = line[b] / loading[b]
+        subtract(line, scaled, loading, rows.d)
+        line[b] = scaled
     state.elbow[b], state.elbow[position] = state.elbow[position], state.elbow[b]
     state.counts[1] = 0
 
 
-@compiled
+@inner
 def append(rows: Rows, state: State, row: int) -> None:
     """Put a row in the elbow."""
     position = state.counts[0]
     state.elbow[position] = row
     state.counts[0] += 1
-    _load(rows, state, position)
-    largest, where = _LARGEST_LOADING, -1
-    for b in range(len(state.coefficients)):
-        if abs(state.loadings[position, b]) > largest:
-            largest, where = abs(state.loadings[position, b]), b
+    loading, largest, where = _load(rows, state, position), _LARGEST_LOADING, NONE
+    for b in range(rows.d):
+        if abs(loading[b]) > largest:
+            largest, where = abs(loading[b]), b
     if where >= 0:
         exchange(rows, state, where, position)
 
 
-@compiled
-def remove(state: State, position: int) -> None:
+@inner
+def remove(state: State, d: int, position: int) -> None:
     """Take a row that is not in the basis out of the elbow, by Givens rotations."""
-    d, size, factor = len(state.coefficients), state.counts[0], state.factor
+    size, loadings = state.counts[0], after(state.loadings, position * d)
     for i in range(position, size - 1):
         state.elbow[i] = state.elbow[i + 1]
-        for b in range(d):
-            state.loadings[i, b] = state.loadings[i + 1, b]
+    copy(loadings, after(loadings, d), (size - 1 - position) * d)
     state.counts[0] = size - 1
     if state.counts[1] < size:
         state.counts[1] = 0
         return
     state.counts[1] = size - 1
-    gone, cosines, sines = position - d, state.scratch[0], state.scratch[1]
+    gone, cosines, sines = position - d, state.scratch, after(state.scratch, state.capacity)
     for i in range(gone + 1, size - d):
-        old, new = factor[i * (i + 1) // 2 :], factor[i * (i - 1) // 2 :]
-        for k in range(gone):
-            new[k] = old[k]
+        new = after(state.factor, i * (i - 1) >> 1)
+        old = after(new, i)
+        copy(new, old, gone)
         carried = old[gone]
         for k in range(gone, i - 1):
             new[k] = cosines[k] * carried + sines[k] * old[k + 1]
@@ -159,47 +182,30 @@ def remove(state: State, position: int) -> None:
         new[i - 1] = length
 
 
-@compiled
+@inner
 def solve(rows: Rows, state: State, p: Floats, q: Floats) -> None:
     """Set the rates of the elbow's duals and of the coefficients."""
-    d, size, elbow = len(state.coefficients), state.counts[0], state.elbow
-    x, loadings, unmet = state.dual_rates, state.loadings, state.scratch[0]
-    for i in range(size):
-        unmet[i] = p[elbow[i]]
+    d, size, elbow = rows.d, state.counts[0], state.elbow
+    x, free, unmet = state.dual_rates, after(state.dual_rates, d), state.scratch
     for b in range(d):
-        total = 0.0
-        for c in range(d):
-            total += state.inverse[c, b] * q[c]
-        x[b] = total
-        kernel = rows.gram[rows.slots[elbow[b]]]
-        for i in range(size):
-            unmet[i] -= total * kernel[elbow[i]]
-        unmet[b] -= total * RIDGE
-    free = x[d:]
-    for i in range(size - d):
-        line = state.factor[i * (i + 1) // 2 :]
-        total = unmet[d + i]
-        for b in range(d):
-            total -= loadings[d + i, b] * unmet[b]
-        for k in range(i):
-            total -= line[k] * free[k]
-        free[i] = total / line[i]
-    for i in range(size - d - 1, -1, -1):
-        line = state.factor[i * (i + 1) // 2 :]
-        rate = free[i] / line[i]
-        free[i] = rate
-        for k in range(i):
-            free[k] -= line[k] * rate
-        for b in range(d):
-            x[b] -= loadings[d + i, b] * rate
-    for b in range(d):
-        kernel = rows.gram[rows.slots[elbow[b]]]
-        total = p[elbow[b]] - RIDGE * x[b]
-        for i in range(size):
-            total -= kernel[elbow[i]] * x[i]
-        unmet[b] = total
+        x[b] = 0.0
     for c in range(d):
-        total = 0.0
-        for b in range(d):
-            total += state.inverse[c, b] * unmet[b]
-        state.coefficient_rates[c] = total
+        subtract(x, -q[c], after(state.inverse, c * d), d)
+    for i in range(size):
+        kernel = after(rows.gram, rows.slots[elbow[i]] * rows.n)
+        unmet[i] = p[elbow[i]] - gathered_dot(kernel, elbow, x, d)
+    subtract(unmet, RIDGE, x, d)
+    for i in range(size - d):
+        line = after(state.factor, i * (i + 1) >> 1)
+        total = unmet[d + i] - dot(after(state.loadings, (d + i) * d), unmet, d)
+        free[i] = (total - dot(line, free, i)) / line[i]
+    for i in range(size - d - 1, -1, -1):
+        line = after(state.factor, i * (i + 1) >> 1)
+        free[i] /= line[i]
+        subtract(free, free[i], line, i)
+        subtract(x, free[i], after(state.loadings, (d + i) * d), d)
+    for b in range(d):
+        kernel = after(rows.gram, rows.slots[elbow[b]] * rows.n)
+        unmet[b] = p[elbow[b]] - RIDGE * x[b] - gathered_dot(kernel, elbow, x, size)
+    for c in range(d):
+        state.coefficient_rates[c] = dot(after(state.inverse, c * d), unmet, d)

@@ -11,8 +11,8 @@ minus its kernel row and minus its features.
 import math
 
 from ....common.validation import Floats, Ints
-from .elbow import Rows, State, append, compiled, exchange, extend_factor, remove, solve
-from .problem import BACK_OFF, BALANCE_TOLERANCE, RIDGE, ROUNDING
+from .compiling import NONE, after, entry_point, flat, inner, vectorised
+from .elbow import Rows, State, append, copy, exchange, extend_factor, remove, solve, subtract
 
 __all__ = [
     "DONE",
@@ -21,8 +21,8 @@ __all__ = [
     "NEEDS_ROW",
     "UNFINISHED",
     "follow",
-    "sample_lambda_path",
-    "trace_score_paths",
+    "follow_stretches",
+    "subtract_rows",
 ]
 
 DONE, UNFINISHED, NEEDS_ROW, FULL, INFEASIBLE = range(5)
@@ -33,33 +33,27 @@ _DUAL_SLACK = 1e-13
 _SMALLEST_PIVOT = 1e-11
 
 
-@compiled
-def _subtract(target: Floats, weight: float, values: Floats, width: int) -> None:
-    for i in range(width):
-        target[i] -= weight * values[i]
-
-
-@compiled
-def _subtract_rows(
+@vectorised
+def subtract_rows(
     target: Floats, rows: Rows, which: Ints, weights: Floats, count: int, width: int
 ) -> None:
     """Subtract a combination of kernel rows, four at a time to save passes over the target."""
-    gram, slots = rows.gram, rows.slots
+    gram, slots, n = rows.gram, rows.slots, rows.n
     for k in range(0, count - 3, 4):
-        a, b = gram[slots[which[k]]], gram[slots[which[k + 1]]]
-        c, d = gram[slots[which[k + 2]]], gram[slots[which[k + 3]]]
+        a, b = after(gram, slots[which[k]] * n), after(gram, slots[which[k + 1]] * n)
+        c, d = after(gram, slots[which[k + 2]] * n), after(gram, slots[which[k + 3]] * n)
         wa, wb, wc, wd = weights[k], weights[k + 1], weights[k + 2], weights[k + 3]
         for i in range(width):
             target[i] -= wa * a[i] + wb * b[i] + wc * c[i] + wd * d[i]
     for k in range(count - count % 4, count):
-        _subtract(target, weights[k], gram[slots[which[k]]], width)
+        subtract(target, weights[k], after(gram, slots[which[k]] * n), width)
 
 
-@compiled
+@inner
 def _first_to_enter(
     state: State, width: int, step: float, slack: float, slowest: float
 ) -> tuple[float, int]:
-    row = -1
+    row = NONE
     for i in range(width):
         speed = -state.sides[i] * state.residual_rates[i]
         distance = max(state.sides[i] * state.residuals[i] + slack, 0.0)
@@ -68,37 +62,48 @@ def _first_to_enter(
     return step, row
 
 
-@compiled
-def _leave_basis(rows: Rows, state: State, b: int, width: int, slack: float) -> bool:
-    """Replace basis row b. Return False if no row can take its place."""
-    d, size = len(state.coefficients), state.counts[0]
-    largest, position = _SMALLEST_PIVOT, -1
+@inner
+def _first_to_leave(rows: Rows, state: State, step: float) -> tuple[float, int]:
+    position = NONE
+    for i in range(state.counts[0]):
+        row, rate = state.elbow[i], state.dual_rates[i]
+        dual = state.duals[row]
+        room = max(
+            (rows.upper[row] - dual if rate > 0 else dual - rows.lower[row]) + _DUAL_SLACK, 0.0
+        )
+        if room < step * abs(rate):
+            step, position = room / abs(rate), i
+    return step, position
+
+
+@inner
+def _successor(rows: Rows, state: State, b: int, width: int, slack: float) -> int:
+    """Return the position of the elbow row that is to replace basis row b, or −1 if none can."""
+    d, size = rows.d, state.counts[0]
+    largest, position = _SMALLEST_PIVOT, NONE
     for i in range(d, size):
-        if abs(state.loadings[i, b]) > largest:
-            largest, position = abs(state.loadings[i, b]), i
-    if position < 0:
-        # The elbow no longer fixes the linear part, which slides until it meets another row.
-        leaving = state.elbow[b]
-        for i in range(width):
-            state.residual_rates[i] = 0.0
-        for c in range(d):
-            state.coefficient_rates[c] = -state.sides[leaving] * state.inverse[c, b]
-            _subtract(state.residual_rates, state.coefficient_rates[c], rows.features[c], width)
-        step, row = _first_to_enter(state, width, math.inf, slack, _SMALLEST_PIVOT)
-        if row < 0:
-            return False
-        _subtract(state.residuals, -step, state.residual_rates, width)
-        _subtract(state.coefficients, -step, state.coefficient_rates, d)
-        state.sides[row] = 0.0
-        position = size
-        state.elbow[position] = row
-        state.counts[0] += 1
-    exchange(rows, state, b, position)
-    remove(state, position)
-    return True
+        if abs(state.loadings[i * d + b]) > largest:
+            largest, position = abs(state.loadings[i * d + b]), i
+    if position >= 0:
+        return position
+    # The elbow no longer fixes the linear part, which slides until it meets another row.
+    for i in range(width):
+        state.residual_rates[i] = 0.0
+    for c in range(d):
+        rate = -state.sides[state.elbow[b]] * state.inverse[c * d + b]
+        state.coefficient_rates[c] = rate
+        subtract(state.residual_rates, rate, after(rows.features, c * rows.n), width)
+    step, row = _first_to_enter(state, width, math.inf, slack, _SMALLEST_PIVOT)
+    if row < 0:
+        return NONE
+    subtract(state.residuals, -step, state.residual_rates, width)
+    subtract(state.coefficients, -step, state.coefficient_rates, d)
+    state.sides[row], state.elbow[size] = 0.0, row
+    state.counts[0] += 1
+    return size
 
 
-@compiled
+@inner
 def follow(
     rows: Rows,
     state: State,
@@ -114,33 +119,25 @@ def follow(
     After NEEDS_ROW (the elbow's kernel rows are not all in `rows`) or UNFINISHED (`events` were
     used up), a further call resumes. After INFEASIBLE, the coefficients' rates are a ray.
     """
-    d, duals, rates = len(state.coefficients), state.duals, state.residual_rates
+    d, duals, rates = rows.d, state.duals, state.residual_rates
     for _ in range(events):
         size = state.counts[0]
-        if size == len(state.elbow):
+        if size == state.capacity:
             return FULL, length
         for i in range(size):
             if rows.slots[state.elbow[i]] < 0:
                 return NEEDS_ROW, length
         extend_factor(rows, state)
         solve(rows, state, p, q)
-
-        step, leaving = length, -1
-        for i in range(width):
-            rates[i] = p[i]
+        copy(rates, p, width)
         for c in range(d):
-            _subtract(rates, state.coefficient_rates[c], rows.features[c], width)
-        _subtract_rows(rates, rows, state.elbow, state.dual_rates, size, width)
-        for i in range(size):
-            row, rate = state.elbow[i], state.dual_rates[i]
-            room = rows.upper[row] - duals[row] if rate > 0 else duals[row] - rows.lower[row]
-            room = max(room + _DUAL_SLACK, 0.0)
-            if room < step * abs(rate):
-                step, leaving = room / abs(rate), i
-        step, entering = _first_to_enter(state, width, step, slack, 0.0)
+            subtract(rates, state.coefficient_rates[c], after(rows.features, c * rows.n), width)
+        subtract_rows(rates, rows, state.elbow, state.dual_rates, size, width)
 
-        _subtract(state.residuals, -step, rates, width)
-        _subtract(state.coefficients, -step, state.coefficient_rates, d)
+        step, leaving = _first_to_leave(rows, state, length)
+        step, entering = _first_to_enter(state, width, step, slack, 0.0)
+        subtract(state.residuals, -step, rates, width)
+        subtract(state.coefficients, -step, state.coefficient_rates, d)
         for i in range(size):
             duals[state.elbow[i]] += step * state.dual_rates[i]
             state.residuals[state.elbow[i]] = 0.0
@@ -156,168 +153,39 @@ def follow(
         row, rising = state.elbow[leaving], state.dual_rates[leaving] > 0
         state.sides[row] = 1.0 if rising else -1.0
         duals[row] = rows.upper[row] if rising else rows.lower[row]
-        if leaving >= d:
-            remove(state, leaving)
-        elif not _leave_basis(rows, state, leaving, width, slack):
-            return INFEASIBLE, length
+        if leaving < d:
+            position = _successor(rows, state, leaving, width, slack)
+            if position < 0:
+                return INFEASIBLE, length
+            exchange(rows, state, leaving, position)
+            leaving = position
+        remove(state, d, leaving)
     return UNFINISHED, length
 
 
-@compiled
-def _copy(target: Floats, source: Floats, count: int) -> None:
-    for i in range(count):
-        target[i] = source[i]
-
-
-@compiled
-def sample_lambda_path(
+@entry_point
+def follow_stretches(
     rows: Rows,
     state: State,
     p: Floats,
     q: Floats,
-    lams: Floats,
+    lengths: Floats,
     slack: float,
     events: int,
     largest_elbow: int,
-    duals: Floats,
-    coefficients: Floats,
+    solutions: Floats,
 ) -> tuple[int, int]:
-    """From a solution at lams[0], record those at the falling `lams`, while the elbow is small.
+    """Follow each of `lengths` in turn, watching the first len(p) rows, while the elbow is small.
 
-    Returns the last status and the number recorded.
+    Each row of `solutions` takes the duals, then the coefficients, at the end of its stretch.
+    Returns the last status and the number recorded; `lengths` then holds what is left of each.
     """
-    for k in range(len(lams)):
-        if k > 0:
-            status, _ = follow(rows, state, p, q, lams[k - 1] - lams[k], len(p), slack, events)
-            if status != DONE or state.counts[0] > largest_elbow:
-                return status, k
-        _copy(duals[k], state.duals, len(p))
-        _copy(coefficients[k], state.coefficients, len(q))
-    return DONE, len(lams)
-
-
-@compiled
-def _restart(state: State, start: State, width: int) -> None:
-    d, size = len(start.coefficients), start.counts[0]
-    _copy(state.duals, start.duals, width)
-    _copy(state.residuals, start.residuals, width)
-    _copy(state.sides, start.sides, width)
-    _copy(state.coefficients, start.coefficients, d)
-    _copy(state.factor, start.factor, (size - d) * (size - d + 1) // 2)
-    for i in range(size):
-        state.elbow[i] = start.elbow[i]
-        _copy(state.loadings[i], start.loadings[i], d)
-    for c in range(d):
-        _copy(state.inverse[c], start.inverse[c], d)
-    state.counts[0], state.counts[1] = size, start.counts[1]
-
-
-@compiled
-def _is_optimal(
-    rows: Rows,
-    state: State,
-    start: State,
-    kernel: Floats,
-    features: Floats,
-    dual: float,
-    width: int,
-    tolerance: float,
-    feature_norm: float,
-) -> bool:
-    """Check the KKT conditions on every row, from the solution alone and not from the path.
-
-    The rows are in order of |residual| at the start. No fit moved by more than the change's RKHS
-    norm plus its linear part, so rows that started further than that from the elbow need no look.
-    """
-    d, n, residuals = len(features), len(kernel), state.residual_rates
-    moved, changes, count = state.elbow, state.dual_rates, 0
-    for i in range(width):
-        if state.duals[i] != start.duals[i]:
-            if count == len(moved):
-                return False
-            if not rows.lower[i] - 1e-12 <= state.duals[i] <= rows.upper[i] + 1e-12:
-                return False
-            moved[count], changes[count] = i, state.duals[i] - start.duals[i]
-            count += 1
-    squared_norm, squared_shift = dual * dual, 0.0
-    for j in range(count):
-        total = 2 * dual * kernel[moved[j]]
-        for k in range(count):
-            total += changes[k] * rows.gram[moved[j], moved[k]]
-        squared_norm += changes[j] * total
-    for c in range(d):
-        balance = dual * features[c]
-        for j in range(count):
-            balance += changes[j] * rows.features[c, moved[j]]
-        if not abs(balance) <= BALANCE_TOLERANCE:
-            return False
-        squared_shift += (state.coefficients[c] - start.coefficients[c]) ** 2
-    shift = feature_norm * math.sqrt(squared_shift)
-    bound = math.sqrt(abs(squared_norm) + 1e-10) + shift
-    reach = width
-    while reach < n and abs(start.residuals[reach]) <= bound:
-        reach = min(n, reach + 32)
-
-    _copy(residuals, start.residuals, reach)
-    _subtract(residuals, dual, kernel, reach)
-    _subtract_rows(residuals, rows, moved, changes, count, reach)
-    for j in range(count):
-        residuals[moved[j]] -= RIDGE * changes[j]
-    for c in range(d):
-        _subtract(residuals, state.coefficients[c] - start.coefficients[c], rows.features[c], reach)
-    tolerance += ROUNDING * shift
-    faults = 0
-    for i in range(reach):
-        faults += (state.duals[i] < rows.upper[i]) & (not residuals[i] <= tolerance)
-        faults += (state.duals[i] > rows.lower[i]) & (not residuals[i] >= -tolerance)
-    return faults == 0
-
-
-@compiled
-def trace_score_paths(
-    rows: Rows,
-    state: State,
-    start: State,
-    kernels: Floats,
-    features: Floats,
-    levels: Floats,
-    slack: float,
-    events: int,
-    tolerance: float,
-    feature_norm: float,
-    p: Floats,
-    q: Floats,
-    fits: Floats,
-    statuses: Ints,
-    rays: Floats,
-) -> None:
-    """Move each test point's dual from 0 to its level, and record λ times the fit there.
-
-    Only the first len(p) rows may change. A status is DONE only if the end is optimal on all rows.
-    """
-    d, width = len(q), len(p)
-    for t in range(len(levels)):
-        kernel, dual = kernels[t], levels[t] - BACK_OFF
-        sign = 1.0 if dual >= 0 else -1.0
-        _restart(state, start, width)
-        for i in range(width):
-            p[i] = -sign * kernel[i]
-        for c in range(d):
-            q[c] = -sign * features[t, c]
-        status, _ = follow(rows, state, p, q, abs(dual), width, slack, events)
-        if status == DONE:
-            fit, slope = levels[t], 0.0
-            for i in range(len(kernel)):
-                fit += kernel[i] * state.duals[i]
-            for i in range(state.counts[0]):
-                slope += kernel[state.elbow[i]] * state.dual_rates[i]
-            for c in range(d):
-                fit += features[t, c] * state.coefficients[c]
-                slope += features[t, c] * state.coefficient_rates[c]
-            fits[t] = fit + sign * slope * BACK_OFF
-            if not _is_optimal(
-                rows, state, start, kernel, features[t], dual, width, tolerance, feature_norm
-            ):
-                status = UNFINISHED
-        _copy(rays[t], state.coefficient_rates, d)
-        statuses[t] = status
+    fixed, moving, left = flat(rows), flat(state), flat(lengths)
+    for k in range(len(lengths)):
+        status, left[k] = follow(fixed, moving, flat(p), flat(q), left[k], len(p), slack, events)
+        if status != DONE or (k > 0 and moving.counts[0] > largest_elbow):
+            return status, k
+        solution = after(flat(solutions), k * (fixed.n + fixed.d))
+        copy(solution, moving.duals, fixed.n)
+        copy(after(solution, fixed.n), moving.coefficients, fixed.d)
+    return DONE, len(lengths)

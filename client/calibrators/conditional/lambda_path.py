@@ -128,12 +128,13 @@ def sample_path(
 ) -> Samples:
     """Follow the path through the falling `lams`, until the elbow outgrows `largest_elbow`."""
     from .active_set import ActiveSet, event_limit
-    from .events import DONE, sample_lambda_path
+    from .events import DONE, follow_stretches
     from .fallback import fit_directly
 
     n, d = problem.features.shape
     active = ActiveSet(problem, kernel, gram)
-    duals, coefficients = np.zeros((len(lams), n)), np.zeros((len(lams), d))
+    solutions = np.zeros((len(lams), n + d))
+    duals, coefficients = solutions[:, :n], solutions[:, n:]
     residuals = np.zeros_like(duals)
 
     def check(part: slice) -> Floats:
@@ -146,17 +147,16 @@ def sample_path(
     while done < len(lams):  # one round, unless the path must start afresh
         status, count = -1, 0
         if active.solve(lams[done]):
-            status, count = sample_lambda_path(
+            status, count = follow_stretches(
                 active.rows,
                 active.state,
                 -problem.scores,
                 np.zeros(d),
-                lams[done:],
+                -np.diff(lams[done:], prepend=lams[done]),
                 problem.slack(lams[-1]),
                 event_limit(n),
                 largest_elbow,
-                duals[done:],
-                coefficients[done:],
+                solutions[done:],
             )
         sound = int(np.cumprod(check(slice(done, done + count)) <= 1).sum())
         if not sound:

@@ -14,9 +14,10 @@ from ....common.validation import Floats, Ints
 from ..kernels import Kernel
 from .active_set import ActiveSet, empty_state, event_limit, row_limit
 from .elbow import Rows, State
-from .events import DONE, INFEASIBLE, UNFINISHED, follow, trace_score_paths
+from .events import DONE, INFEASIBLE, UNFINISHED, follow_stretches
 from .fallback import fit_directly, solve_directly
 from .problem import BACK_OFF, Problem, kernel_product
+from .tracing import Batch, trace_score_paths
 
 __all__ = ["ScorePath"]
 
@@ -104,9 +105,10 @@ class ScorePath:
                 gram[part] = self.kernel(problem.points[part], problem.points)
             self._gram = gram
         slots = np.where(np.arange(n) < width, np.arange(n), -1)
-        rows = Rows(gram[:width], slots, self._features, problem.lower, problem.upper)
-        if start.counts[1] < start.counts[0]:
-            follow(rows, start, np.zeros(n), np.zeros(d), 0.0, width, 1.0, 1)  # only factors
+        rows = Rows(n, d, gram[:width], slots, self._features, problem.lower, problem.upper)
+        if start.counts[1] < start.counts[0]:  # a path of no length only factors the elbow
+            still = np.zeros(width), np.zeros(d), np.zeros(1)
+            follow_stretches(rows, start, *still, 1.0, 1, 0, np.empty((1, n + d)))
         return rows
 
     def _trace(
@@ -127,22 +129,17 @@ class ScorePath:
         features, levels = features[batch], levels[batch]
         found, rays = np.empty(len(batch)), np.empty((len(batch), d))
         statuses = np.full(len(batch), UNFINISHED)
+        kernels = self.kernel(points[batch], problem.points)
         trace_score_paths(
             window,
             state,
             self._start,
-            self.kernel(points[batch], problem.points),
-            features,
-            levels,
+            Batch(kernels, features, levels, found, statuses, rays, np.empty(n + d)),
+            width,
             problem.slack(self.lam),
             event_limit(width),
             self.tolerance,
             self._feature_norm,
-            np.empty(width),
-            np.empty(d),
-            found,
-            statuses,
-            rays,
         )
         settled, blocked = statuses == DONE, statuses == INFEASIBLE
         fits[batch[settled]] = found[settled]
