@@ -1,3 +1,129 @@
-"""To be filled."""
+"""`fedcp survey`: how well each local calibrator works across the sites, without seeing a row."""
 
-COMMANDS: tuple = ()
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+from ...common.tables import ReadOptions
+from .. import options
+from ..output import print_table, progress_bar, say
+from .local import column_flags, name_list
+
+__all__ = ["COMMANDS", "print_survey", "survey_flags"]
+
+
+def _in_survey(text: str) -> Any:
+    return Option(help=text, rich_help_panel="Survey")
+
+
+def survey_flags(
+    mode: Annotated[
+        str,
+        _in_survey(
+            "blocks protects every row. deployed measures a calibrator fitted on other rows, "
+            "and protects only the audited ones."
+        ),
+    ] = "blocks",
+    max_width: Annotated[float | None, _in_survey("The public width at which to clip.")] = None,
+    block_rows: Annotated[
+        int | None, _in_survey("Rows in a block (100). Larger blocks fit better, and add noise.")
+    ] = None,
+    max_blocks: Annotated[int, _in_survey("The most blocks that a site evaluates.")] = 200,
+) -> dict[str, Any]:
+    return dict(locals())
+
+
+@options.grouped(
+    privacy=options.privacy_flags,
+    terms=survey_flags,
+    columns=column_flags,
+    reading=options.reading_flags,
+)
+def survey(
+    *,
+    files: options.SiteFiles,
+    calibrator: Annotated[
+        list[str], Option(help="stable, conditional, band or online; or several, as A,B.")
+    ],
+    out: options.OutFolder,
+    alpha: options.Alpha = 0.1,
+    runtime: options.Runtime = "inprocess",
+    seed: options.Seed = None,
+    groups: Annotated[
+        list[str] | None,
+        Option(help="The public values of --group-column, as A,B.", rich_help_panel="Columns"),
+    ] = None,
+    wide: Annotated[
+        bool,
+        Option(
+            "--wide", help="Each numeric column is one site's stream.", rich_help_panel="Columns"
+        ),
+    ] = False,
+    rows_per_person: Annotated[
+        int | None,
+        Option(
+            help="With --person-column: the most rows used of one person (3 by default).",
+            rich_help_panel="Privacy",
+        ),
+    ] = None,
+    privacy: dict[str, Any],
+    terms: dict[str, Any],
+    columns: dict[str, Any],
+    reading: ReadOptions,
+) -> None:
+    """Compare the local calibrators across the sites on this machine, by private sums.
+
+    The tables are those of fedcp local. Writes DIR/report.html and DIR/report.json.
+    """
+    from ...simulations.reports.survey import write_report
+    from ...simulations.survey import survey as run
+
+    with progress_bar("Surveying") as progress:
+        report = run(
+            files,
+            list(dict.fromkeys(name_list(calibrator))),
+            reading=reading,
+            groups=None if groups is None else name_list(groups),
+            rows_per_person=options.person_cap(rows_per_person, reading),
+            wide=wide,
+            alpha=alpha,
+            runtime=runtime,
+            seed=seed,
+            progress=progress,
+            **privacy | terms | columns,
+        )
+        write_report(out, report)
+    print_survey(report, out)
+
+
+def print_survey(report: Mapping[str, Any], out: Path) -> None:
+    """Print each calibrator's figures with their error bars, and what they describe."""
+    results, measures = report["calibrators"], ("coverage", "mean_size", "pinball_loss")
+    print_table(
+        ["calibrator", "coverage", "mean size", "pinball loss"],
+        ([name, *(_with_bars(r["measures"][m]) for m in measures)] for name, r in results.items()),
+    )
+    say(f"The ranges are {report['confidence']:.0%} intervals, for noise and sampling together.")
+    say(report["ranking"]["statement"])
+    for topic in ("measured", "protected"):
+        for statement in dict.fromkeys(result[topic] for result in results.values()):
+            names = ", ".join(name for name in results if results[name][topic] == statement)
+            say(f"{names}: {statement}")
+    for caution in report["cautions"]:
+        say(caution)
+    if taken := report.get("taken_from_rows"):
+        say(f"Taken from the files, and not covered by ε: {', '.join(taken).replace('_', ' ')}.")
+    if report.get("simulated_noise"):
+        say("The noise was seeded, so this run is a trial: it is not private.")
+    spent = max(entry["epsilon"] for entry in report["privacy"].values())
+    say(f"Each site spent at most ε = {spent:.3g}. Wrote {out / 'report.html'}")
+
+
+def _with_bars(measure: Mapping[str, Any]) -> str:
+    low, high = measure["interval"]
+    return f"{measure['estimate']:.4g} ({low:.4g} to {high:.4g})"
+
+
+COMMANDS = (survey,)

@@ -1,9 +1,105 @@
-"""To be filled."""
+"""The questions of a survey: how large is each site, and how well does a calibrator work there?"""
 
-from typing import Literal
+from typing import Annotated, Literal, Self
 
-from .base import Query
+import numpy as np
+from pydantic import Field, model_validator
+
+from ..conformal.layout import CALIBRATORS, CalibratorName, Layout
+from ..limits import MAX_ROWS, MAX_ROWS_PER_PERSON, MAX_SITES
+from ..values import Name, Value
+from .base import UNIT, Query
+from .tally import Scale, Tally
+
+__all__ = ["MAX_GROUPS", "OFFERED", "Mode", "SurveyQuery", "SurveyTask", "Terms"]
+
+Mode = Literal["blocks", "deployed"]
+MAX_GROUPS = 64
+OFFERED = 2**36  # an owner's "yes" in the census, far above any noise that a request may carry
+
+_BINS = 8
+_LARGEST_SHORTFALL = 0.4  # a block's coverage counts as no further than this below the target
+
+
+class SurveyTask(Layout):
+    """What every site's table holds. Nothing here may depend on a real site's rows.
+
+    `groups` are the values of the `group` column for which coverage is reported.
+    """
+
+    groups: Annotated[tuple[Name, ...], Field(max_length=MAX_GROUPS)] = ()
+    rows_per_person: Annotated[int, Field(ge=1, le=MAX_ROWS_PER_PERSON)] = 1
+
+    @model_validator(mode="after")
+    def _grouped(self) -> Self:
+        if (self.group is None) != (not self.groups):
+            raise ValueError("a group column and its list of groups go together")
+        if len(set(self.groups)) != len(self.groups):
+            raise ValueError("a group is named twice")
+        return self
+
+
+class Terms(Value):
+    """How the calibrators are audited. A site evaluates at most `max_blocks` blocks."""
+
+    mode: Mode
+    alpha: Annotated[float, Field(ge=1e-6, le=0.999)]
+    max_width: Annotated[float, Field(ge=1e-100, le=1e100)]
+    block_rows: Annotated[int, Field(ge=30, le=MAX_ROWS)]
+    max_blocks: Annotated[int, Field(ge=1, le=MAX_ROWS)]
+
+    def by_row(self, calibrator: str) -> bool:
+        """Whether each audited row is a block of its own, as nothing is learnt from it."""
+        return self.mode == "deployed" and calibrator != "online"
+
+    def unaudited_share(self, calibrator: str) -> float:
+        """Return the share of a block's rows that fit the calibrator, or burn a tracker in."""
+        if self.mode == "deployed":
+            return 0.0 if self.by_row(calibrator) else 0.2
+        return 0.6 if calibrator == "online" else 0.7
 
 
 class SurveyQuery(Query):
+    """With a `calibrator`, the sum of the blocks' vectors. `blocks` says how many each site forms.
+
+    Without one it is the census: the number of rows, and then, for each calibrator, whether the
+    owner offers it on these terms.
+    """
+
     kind: Literal["survey"] = "survey"
+    task: SurveyTask
+    terms: Terms
+    calibrator: CalibratorName | None = None
+    blocks: Annotated[
+        dict[Name, Annotated[int, Field(ge=1, le=MAX_ROWS)]], Field(max_length=MAX_SITES)
+    ] = Field(default_factory=dict)
+
+    @property
+    def length(self) -> int:
+        return 1 + len(CALIBRATORS) if self.calibrator is None else len(self.tally.weights)
+
+    @property
+    def sensitivity(self) -> float:
+        return UNIT * self.task.rows_per_person if self.calibrator is None else self.tally.diameter
+
+    @property
+    def tally(self) -> Tally:
+        """The clipping of a block's statistics. A mean of many rows needs less room than one."""
+        terms, classes = self.terms, len(self.task.classes)
+        target, widest = 1 - terms.alpha, terms.max_width
+        by_row = terms.by_row(self.calibrator or "")
+        lowest = 0.0 if by_row else max(target - _LARGEST_SHORTFALL, 0.0)
+        # Class scores lie in [0, 1], which the loss treats as an interval of width 2.
+        worst = (2.0 if classes else widest) * (1.0 if by_row else terms.alpha)
+        if classes:
+            edges = np.arange(1.0, min(classes, _BINS) + 1)
+        else:
+            edges = np.linspace(0, widest, _BINS + 1)[1:]
+        return Tally(
+            coverage=Scale(lowest, 1.0, target),
+            size=Scale(0.0, widest, widest / 3),
+            loss=Scale(0.0, worst, worst / 4),
+            edges=tuple(edges.tolist()),
+            groups=len(self.task.groups),
+            group_radius=1.0 if by_row else 0.25,
+        )

@@ -1,0 +1,182 @@
+"""One of the four calibrators, fitted on a site's own rows, and its saved file."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ...common.conformal.layout import Layout
+from ...common.errors import InputError
+from ...common.files.atomic import PathLike
+from ...common.files.documents import open_document, write_document
+from ...common.validation import Bools, Floats, check_choice, check_count, check_fraction
+from .methods import Band, Conditional, Stable
+from .rows import Rows
+from .tracking import Online
+
+__all__ = ["LocalCalibrator", "fitting_rows", "local_intervals", "sets_within"]
+
+_KIND = "local-calibrator"
+_METHODS: dict[str, Any] = {
+    "stable": Stable,
+    "conditional": Conditional,
+    "band": Band,
+    "online": Online,
+}
+_FEWEST_ROWS = 6
+_LARGEST = 1e100
+_STATEMENTS = {
+    "exact": "Coverage is at least {:.4g}% on average, for new cases exchangeable with these rows.",
+    "approximate": "Coverage is near {:.4g}%, but not guaranteed: rows of one person are related.",
+    "online": "The share of covered steps is steered to {:.4g}%; no single step is guaranteed.",
+}
+
+
+@dataclass(frozen=True)
+class LocalCalibrator:
+    """It holds exact values of the site's rows, so its file stays at the site.
+
+    `positive` is the text that counts as a target of 1, where the target is not a number.
+    """
+
+    name: str
+    alpha: float
+    layout: Layout
+    rows: int
+    guarantee: str
+    method: Stable | Conditional | Band | Online
+    positive: str | None = None
+
+    @classmethod
+    def fit(
+        cls,
+        name: str,
+        rows: Rows,
+        layout: Layout,
+        *,
+        alpha: float = 0.1,
+        seed: int = 0,
+        positive: str | None = None,
+    ) -> Self:
+        """Fit on the complete rows. Their order matters to the online calibrator only."""
+        layout.check_serves(name)
+        alpha, seed = check_fraction(alpha, "alpha"), check_count(seed, "seed", least=0)
+        rows = fitting_rows(rows)
+        guarantee = "approximate" if rows.related or name == "online" else "exact"
+        method = _METHODS[name].fit(rows if name == "online" else rows.shuffled(seed), alpha)
+        group = None if rows.groups is None else layout.group
+        layout = layout.read_by(name).model_copy(update={"group": group})
+        return cls(name, alpha, layout, len(rows), guarantee, method, positive)
+
+    @property
+    def statement(self) -> str:
+        """What the intervals promise."""
+        kind = "online" if self.name == "online" else self.guarantee
+        return _STATEMENTS[kind].format(100 * (1 - self.alpha))
+
+    def intervals(self, rows: Rows, *, seed: int = 0) -> Floats:
+        """Return (rows, 2) intervals, which are NaN where a row lacks its prediction."""
+        usable = np.ones(len(rows), dtype=bool)
+        if self.layout.prediction and rows.predictions is not None:
+            usable = ~np.isnan(rows.predictions)
+        intervals = np.full((len(rows), 2), np.nan)
+        if usable.any():
+            chosen = rows if usable.all() else rows.take(usable)
+            intervals[usable] = self.method.intervals(chosen, seed)
+        return intervals
+
+    def save(self, path: PathLike) -> None:
+        """Write JSON that only its owner may read."""
+        body = {
+            "notice": "This file holds exact values of a site's rows. It stays at that site.",
+            "calibrator": self.name,
+            "alpha": self.alpha,
+            "rows": self.rows,
+            "guarantee": self.guarantee,
+            "statement": self.statement,
+            "layout": self.layout.model_dump(),
+            "positive": self.positive,
+            "state": self.method.get_state(),
+        }
+        write_document(path, _KIND, body, private=True, indent=None)
+
+    @classmethod
+    def load(cls, path: PathLike) -> Self:
+        """Open a file that `save` or `fedcp local` wrote."""
+        with open_document(path, _KIND) as document:
+            name = check_choice(document["calibrator"], "calibrator", _METHODS)
+            loaded = cls(
+                name,
+                check_fraction(document["alpha"], "alpha"),
+                Layout.checked(**document["layout"]),
+                check_count(document["rows"], "rows"),
+                check_choice(document["guarantee"], "guarantee", ("exact", "approximate")),
+                _METHODS[name].from_state(document["state"]),
+                None if document["positive"] is None else str(document["positive"]),
+            )
+            loaded._try_out()
+        return loaded
+
+    def _try_out(self) -> None:
+        """Predict one blank row, so that parts that do not fit together fail now."""
+        layout, classes = self.layout, len(self.layout.classes)
+        row = Rows(
+            np.full((1, len(layout.numeric)), np.nan),
+            np.full((1, len(layout.categorical)), "", dtype=object),
+            np.full(1, np.nan),
+            np.zeros(1) if layout.prediction or classes else None,
+            np.full((1, classes), 1 / classes) if classes else None,
+            None if layout.group is None else np.full(1, "", dtype=object),
+        )
+        with warnings.catch_warnings(action="ignore"):
+            self.intervals(row)
+
+
+def fitting_rows(rows: Rows) -> Rows:
+    """Return the complete rows, if a fit can use them."""
+    rows = rows.take(rows.complete)
+    if len(rows) < _FEWEST_ROWS:
+        raise InputError(f"fitting takes at least {_FEWEST_ROWS} complete rows, not {len(rows)}")
+    if rows.persons is not None and len(set(rows.persons)) < _FEWEST_ROWS:
+        raise InputError(f"fitting takes the rows of at least {_FEWEST_ROWS} persons")
+    for values in (rows.targets, rows.predictions):
+        if values is not None and np.abs(values).max() > _LARGEST:
+            raise InputError(f"a target or prediction lies beyond ±{_LARGEST:g}; rescale them")
+    return rows
+
+
+def sets_within(intervals: Floats, probabilities: Floats) -> Bools:
+    """Return the classes whose score, 1 − p, lies in each row's interval."""
+    return 1 - probabilities <= intervals[:, 1:]
+
+
+def local_intervals(
+    calibrator: str,
+    X: ArrayLike,
+    y: ArrayLike,
+    X_new: ArrayLike,
+    *,
+    y_new: ArrayLike | None = None,
+    predictions: ArrayLike | None = None,
+    predictions_new: ArrayLike | None = None,
+    alpha: float = 0.1,
+    seed: int = 0,
+) -> Floats:
+    """Fit as `fedcp local` does, on numeric features, and return (rows, 2) intervals at `X_new`.
+
+    Only the online calibrator reads `y_new`, and each value only after that row's interval.
+
+    >>> x = np.random.default_rng(0).uniform(size=(300, 2))
+    >>> local_intervals("stable", x, x[:, 0] + x[::-1, 1], x[:5]).shape
+    (5, 2)
+    """
+    old, new = Rows.from_arrays(X, y, predictions), Rows.from_arrays(X_new, y_new, predictions_new)
+    columns = old.numeric.shape[1]
+    if new.numeric.shape[1] != columns or (predictions is None) != (predictions_new is None):
+        raise InputError("the new rows need the same columns, and predictions if the old have them")
+    names = [f"x{column:04}" for column in range(columns)]
+    layout = Layout.checked(numeric=names, prediction=predictions is not None)
+    fitted = LocalCalibrator.fit(calibrator, old, layout, alpha=alpha, seed=seed)
+    return fitted.intervals(new, seed=seed)

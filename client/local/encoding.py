@@ -1,0 +1,86 @@
+"""Turning raw columns into standardised numbers, by rules learnt from a few of the rows."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from ...common.validation import Floats, as_vector
+from .rows import Rows, Texts
+
+__all__ = ["Encoder", "common_levels", "indicators"]
+
+_CLIP = 6.0  # standard deviations
+_LARGEST = 1e150  # its square is finite
+_MOST_LEVELS = 50
+
+
+@dataclass(frozen=True)
+class Encoder:
+    """A blank number becomes the mean, with a flag. A rare or new category has no indicator.
+
+    `outputs` adds the model's prediction, or its top probability, as a column.
+    """
+
+    outputs: bool
+    means: Floats
+    factors: Floats  # 1 / the standard deviation, or 0 for a constant column
+    flagged: list[int]
+    levels: list[list[str]]
+
+    @classmethod
+    def learn(cls, rows: Rows, *, outputs: bool) -> Self:
+        """Learn from rows that will not calibrate, so that the others stay exchangeable."""
+        values = _numbers(rows, outputs)
+        blank = np.isnan(values)
+        counts = np.maximum((~blank).sum(axis=0), 1)
+        means = np.nansum(values, axis=0) / counts
+        deviations = np.sqrt(np.nansum((values - means) ** 2, axis=0) / counts)
+        deviations = np.where(deviations > 1e-13 * np.abs(means), deviations, np.inf)
+        flagged = np.flatnonzero(blank.any(axis=0)).tolist()
+        levels = [common_levels(column, 2) for column in rows.categorical.T]
+        return cls(outputs, means, 1 / deviations, flagged, levels)
+
+    def __call__(self, rows: Rows) -> Floats:
+        """Return one or more columns. Those that were constant in learning are zero."""
+        values = _numbers(rows, self.outputs)
+        with np.errstate(over="ignore"):
+            scaled = np.nan_to_num((values - self.means) * self.factors).clip(-_CLIP, _CLIP)
+        categories = zip(rows.categorical.T, self.levels, strict=True)
+        columns = [scaled, np.isnan(values[:, self.flagged]), *(indicators(*c) for c in categories)]
+        points = np.hstack(columns, dtype=np.float64)
+        return points if points.shape[1] else np.zeros((len(rows), 1))
+
+    @classmethod
+    def from_state(cls, state: Mapping[str, Any]) -> Self:
+        means = as_vector(state["means"], "means")
+        return cls(
+            bool(state["outputs"]),
+            means,
+            as_vector(state["factors"], "factors", rows=len(means)),
+            [int(column) for column in state["flagged"]],
+            [[str(level) for level in levels] for levels in state["levels"]],
+        )
+
+
+def common_levels(column: Texts, least: int) -> list[str]:
+    """Return the commonest texts that occur at least `least` times. An identifier has none."""
+    counts = Counter(column.tolist())
+    ranked = sorted(counts, key=lambda level: (-counts[level], level))
+    return sorted(level for level in ranked[:_MOST_LEVELS] if counts[level] >= least)
+
+
+def indicators(column: Texts, levels: Sequence[str]) -> Floats:
+    """Return a column of 0 and 1 for each level."""
+    return (column[:, None] == np.array(levels, dtype=object)).astype(np.float64)
+
+
+def _numbers(rows: Rows, outputs: bool) -> Floats:
+    values = rows.numeric
+    if outputs and rows.probabilities is not None:
+        values = np.column_stack([values, rows.probabilities.max(axis=1)])
+    elif outputs and rows.predictions is not None:
+        values = np.column_stack([values, rows.predictions])
+    return values.clip(-_LARGEST, _LARGEST)

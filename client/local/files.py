@@ -1,0 +1,62 @@
+"""A site's own file, read for `fedcp local`."""
+
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+from ...common.conformal.layout import Layout
+from ...common.errors import FedcpWarning, InputError
+from ...common.files.atomic import PathLike
+from ...common.tables import ReadOptions, read_table
+from ...common.tables.cases import rows_of_site
+from ...common.tables.names import listed, shown
+from .reading import infer_layout, rows_from, truth_column, warn_of_gaps
+from .rows import Rows
+
+__all__ = ["OwnFile"]
+
+
+@dataclass(frozen=True)
+class OwnFile:
+    layout: Layout
+    rows: Rows
+    options: ReadOptions
+
+    @classmethod
+    def read(
+        cls,
+        path: PathLike,
+        options: ReadOptions,
+        *,
+        site: str | None = None,
+        positive: str | None = None,
+        **columns: Any,
+    ) -> Self:
+        """`columns` are the choices of `infer_layout`."""
+        table = read_table(path, options)
+        column = table.find(options.site or "site")
+        if site is not None:
+            table = rows_of_site(table, site, options)
+        elif column and (sites := len(table.categories(column)[1])) > 1:
+            message = f"{path} holds {sites} sites, and all their rows are used; --site picks one"
+            warnings.warn(message, FedcpWarning, stacklevel=2)
+        layout = infer_layout([table], options, **columns)
+        if positive is not None and layout.classes:
+            raise InputError("--positive needs the column of outcomes named with --target-column")
+        rows = rows_from(table, layout, options, positive=positive)
+        if positive is not None and not (rows.targets == 1).any():
+            values = table.categories(truth_column(False, options)[0])[1]
+            raise InputError(f"no target is {shown(positive)}; the values are {listed(values)}")
+        warn_of_gaps(rows, table)
+        return cls(layout, rows, options)
+
+    def candidates(self, path: PathLike, calibrator: str) -> Rows:
+        """Read another file's cases, which need no target, by this file's layout."""
+        if self.layout.classes:
+            raise InputError(
+                "screening takes a target: name the label's column with --target-column, and the "
+                "wanted label with --positive"
+            )
+        layout = self.layout.read_by(calibrator).model_copy(update={"group": None})
+        options = replace(self.options, person=None, sheet=None)
+        return rows_from(read_table(path, options), layout, options, with_truth=False)

@@ -1,0 +1,136 @@
+"""The three calibrators for exchangeable rows, with defaults that suit a raw table.
+
+Each is fitted on complete rows in shuffled order. Scaling, categories, the mean and any tuning
+come from rows that give no score, so the coverage guarantee is the calibrator's own.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from ...common.validation import Floats, check_positive
+from ..calibrators import HuberRidge, KernelConditional, PredictionBand, StableConformal
+from .centring import Centring, halves
+from .encoding import common_levels, indicators
+from .rows import Rows, content_keys
+
+__all__ = ["Band", "Conditional", "Stable"]
+
+_MOST_PILOT_ROWS = 2000
+_MOST_CONDITIONAL_ROWS = 5000  # each cutoff costs time in proportion
+
+
+@dataclass(frozen=True)
+class Stable:
+    """Stable Huber ridge regression of what a fit to a few pilot rows leaves unexplained.
+
+    Given the pilot rows that fit is a fixed offset, so the bound holds. It is then in units of the
+    residuals, not of the target, and the penalty 4 / √n keeps it small for any n.
+    """
+
+    centring: Centring
+    unit: float
+    model: StableConformal
+
+    @classmethod
+    def fit(cls, rows: Rows, alpha: float) -> Self:
+        pilot, scored = rows.cut(min(len(rows) // 3, _MOST_PILOT_ROWS))
+        centring, _, residuals = Centring.learn(pilot, own_mean=True)
+        unit = float(np.abs(residuals).mean()) or 1.0
+        learner = HuberRidge(4 / len(scored) ** 0.5, 0.9, fit_intercept=False, bound="tight")
+        points, centres = centring(scored)
+        model = StableConformal(learner, alpha, standardize=False)
+        return cls(centring, unit, model.fit(_design(points), (scored.targets - centres) / unit))
+
+    def intervals(self, rows: Rows, seed: int) -> Floats:
+        points, centres = self.centring(rows)
+        return centres[:, None] + self.unit * self.model.predict_interval(_design(points))
+
+    def get_state(self) -> dict[str, Any]:
+        return self.centring.get_state() | {"unit": self.unit, "model": self.model.get_state()}
+
+    @classmethod
+    def from_state(cls, state: Mapping[str, Any]) -> Self:
+        unit, model = check_positive(state["unit"], "unit"), state["model"]
+        return cls(Centring.from_state(state), unit, StableConformal.from_state(model))
+
+
+@dataclass(frozen=True)
+class Conditional:
+    """Randomised kernel-conditional cutoffs for |y − centre|, exact within each of `groups`."""
+
+    centring: Centring
+    groups: list[str]
+    model: KernelConditional
+
+    @classmethod
+    def fit(cls, rows: Rows, alpha: float) -> Self:
+        learning, rest = halves(rows)
+        scored = rest.cut(_MOST_CONDITIONAL_ROWS)[0]
+        centring, points, residuals = Centring.learn(learning)
+        groups = [] if learning.groups is None else common_levels(learning.groups, round(2 / alpha))
+        model = KernelConditional(alpha, random_state=0, n_jobs=1)
+        model.fit(points, np.abs(residuals), features=_linear(learning, groups)[: len(points)])
+        points, centres = centring(scored)
+        scores = np.abs(scored.targets - centres)
+        model.conformalize(points, scores, features=_linear(scored, groups))
+        return cls(centring, groups, model)
+
+    def intervals(self, rows: Rows, seed: int) -> Floats:
+        """A row's draw follows from its inputs, so it is the same in any file or process."""
+        points, centres = self.centring(rows)
+        keys = content_keys([rows.numeric, rows.categorical, rows.predictions, points], seed)
+        return self.model.predict_interval(
+            points, centres, features=_linear(rows, self.groups), uniforms=keys / 2.0**64
+        )
+
+    def get_state(self) -> dict[str, Any]:
+        return self.centring.get_state() | {"groups": self.groups, "model": self.model.get_state()}
+
+    @classmethod
+    def from_state(cls, state: Mapping[str, Any]) -> Self:
+        groups, model = (
+            list(map(str, state["groups"])),
+            KernelConditional.from_state(state["model"]),
+        )
+        return cls(Centring.from_state(state), groups, model)
+
+
+@dataclass(frozen=True)
+class Band:
+    """The band of program (1) around the centres, calibrated by split conformal prediction."""
+
+    centring: Centring
+    model: PredictionBand
+
+    @classmethod
+    def fit(cls, rows: Rows, alpha: float) -> Self:
+        learning, scored = halves(rows)
+        centring, points, residuals = Centring.learn(learning)
+        model = PredictionBand(alpha).fit(points, residuals, np.zeros(len(points)))
+        points, centres = centring(scored)
+        return cls(centring, model.conformalize(points, scored.targets, centres))
+
+    def intervals(self, rows: Rows, seed: int) -> Floats:
+        return self.model.predict_interval(*self.centring(rows))
+
+    def get_state(self) -> dict[str, Any]:
+        return self.centring.get_state() | {"model": self.model.get_state()}
+
+    @classmethod
+    def from_state(cls, state: Mapping[str, Any]) -> Self:
+        return cls(Centring.from_state(state), PredictionBand.from_state(state["model"]))
+
+
+def _linear(rows: Rows, groups: list[str]) -> Floats:
+    intercept = np.ones((len(rows), 1))
+    if rows.groups is None:
+        return intercept
+    return np.hstack([intercept, indicators(rows.groups, groups)])
+
+
+def _design(points: Floats) -> Floats:
+    """Return rows of length near 1, with a constant feature."""
+    return np.column_stack([points / points.shape[1] ** 0.5, np.full(len(points), 0.5)])

@@ -1,0 +1,90 @@
+"""A saved local calibrator behind `fedcp predict` and `fedcp evaluate`."""
+
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ...common.conformal.metrics import interval_metrics, set_metrics
+from ...common.errors import FedcpWarning, InputError
+from ...common.files.atomic import PathLike
+from ...common.tables import Table
+from ...common.validation import Bools, Floats
+from ..applying import Columns, Predictor, Use, interval_columns, set_columns
+from .calibrator import LocalCalibrator, sets_within
+from .reading import rows_from, truth_column, warn_of_gaps
+from .rows import Rows
+
+__all__ = ["load_predictor"]
+
+
+def load_predictor(path: PathLike) -> Predictor:
+    """Open a file that `fedcp local` wrote."""
+    return _OnTables(LocalCalibrator.load(path))
+
+
+@dataclass(frozen=True)
+class _OnTables:
+    calibrator: LocalCalibrator
+
+    def predict_table(self, table: Table, use: Use) -> Columns:
+        online, classes = self.calibrator.name == "online", self.calibrator.layout.classes
+        truth = truth_column(bool(classes), use.reading)[0]
+        learns = online and table.find(truth) is not None
+        if online and not learns and len(table) > 1:
+            _warn(f"with no column {truth!r} the tracker cannot learn: each row is the next step")
+        rows, intervals = self._intervals(table, use, with_truth=learns)
+        if classes:
+            return set_columns(_sets(rows, intervals, use), classes)
+        header, lines = interval_columns(intervals)
+        if not (blanks := int(np.isnan(intervals[:, 0]).sum())):
+            return header, lines
+        _warn(f"{blanks:,} rows have a blank prediction, so their intervals are blank")
+        return header, ([None, None] if np.isnan(line[0]) else line for line in lines)
+
+    def evaluate_table(self, table: Table, use: Use) -> dict[str, Any]:
+        calibrator, classes = self.calibrator, self.calibrator.layout.classes
+        rows, intervals = self._intervals(table, use, with_truth=True)
+        warn_of_gaps(rows, table)
+        known = rows.complete
+        rows, intervals = rows.take(known), intervals[known]
+        if rows.labels is not None:
+            sets = _sets(rows, intervals, use)
+            metrics = set_metrics(sets, rows.labels, classes)
+            covered = sets[np.arange(len(sets)), rows.labels.astype(np.int64)]
+        else:
+            metrics = interval_metrics(intervals, rows.targets)
+            covered = (intervals[:, 0] <= rows.targets) & (rows.targets <= intervals[:, 1])
+        if rows.groups is not None:
+            names, codes = np.unique(rows.groups, return_inverse=True)
+            shares = np.bincount(codes, covered) / np.bincount(codes)
+            metrics["group_coverage"] = dict(zip(names, shares.tolist(), strict=True))
+        return {"target_coverage": 1 - calibrator.alpha, **metrics}
+
+    def _intervals(self, table: Table, use: Use, *, with_truth: bool) -> tuple[Rows, Floats]:
+        calibrator = self.calibrator
+        if use.alpha not in (None, calibrator.alpha):
+            raise InputError(
+                f"this calibrator was fitted at alpha = {calibrator.alpha:g}; for another, run "
+                "fedcp local again"
+            )
+        if use.keep_top and not calibrator.layout.classes:
+            raise InputError("--keep-top applies to classes, and this is a regression")
+        reading = replace(use.reading, person=None)
+        rows = rows_from(
+            table, calibrator.layout, reading, with_truth=with_truth, positive=calibrator.positive
+        )
+        return rows, calibrator.intervals(rows, seed=use.seed or 0)
+
+
+def _sets(rows: Rows, intervals: Floats, use: Use) -> Bools:
+    assert rows.probabilities is not None
+    sets = sets_within(intervals, rows.probabilities)
+    if use.keep_top:
+        sets[np.arange(len(sets)), rows.probabilities.argmax(axis=1)] = True
+    return sets
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, FedcpWarning, stacklevel=3)

@@ -1,0 +1,132 @@
+"""The rows that a local calibrator reads, and pseudo-random keys that follow from their content."""
+
+import hashlib
+from collections.abc import Iterable
+from dataclasses import dataclass, fields
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from ...common.errors import InputError
+from ...common.validation import Bools, Floats, as_floats, as_vector
+
+__all__ = ["Keys", "Rows", "Texts", "content_keys"]
+
+Texts = NDArray[np.object_]
+Keys = NDArray[np.uint64]
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """One row a case. A blank number is NaN. No value depends on another row.
+
+    Classification is held as a regression of the label's score, 1 − p(label), whose prediction
+    is 0. The set then holds each class whose score lies in the interval.
+    """
+
+    numeric: Floats
+    categorical: Texts
+    targets: Floats
+    predictions: Floats | None = None
+    probabilities: Floats | None = None
+    groups: Texts | None = None
+    persons: Texts | None = None
+    labels: Floats | None = None  # positions among the classes
+
+    @classmethod
+    def from_arrays(
+        cls, X: ArrayLike, y: ArrayLike | None = None, predictions: ArrayLike | None = None
+    ) -> Self:
+        """Take numeric features, in which NaN is a blank."""
+        numeric = as_floats(X, "X")
+        numeric = numeric[:, None] if numeric.ndim == 1 else numeric
+        if numeric.ndim != 2 or np.isinf(numeric).any():
+            raise InputError("X must have the shape (rows, columns), and hold no infinity")
+        rows = len(numeric)
+        return cls(
+            numeric,
+            np.empty((rows, 0), dtype=object),
+            np.full(rows, np.nan) if y is None else as_vector(y, "y", rows=rows),
+            None if predictions is None else as_vector(predictions, "predictions", rows=rows),
+        )
+
+    def __len__(self) -> int:
+        return len(self.targets)
+
+    def take(self, chosen: Any) -> Self:
+        """Return a copy of the rows at these positions, or under this mask or slice."""
+        columns: list[Any] = [getattr(self, field.name) for field in fields(self)]
+        return type(self)(*[c if c is None else c[chosen].copy() for c in columns])
+
+    @property
+    def has_features(self) -> bool:
+        return bool(self.numeric.shape[1] or self.categorical.shape[1])
+
+    @property
+    def related(self) -> bool:
+        """Whether any person has several rows, which are then not exchangeable with others."""
+        return self.persons is not None and len(set(self.persons)) < len(self)
+
+    @property
+    def complete(self) -> Bools:
+        """Which rows have a target, and a prediction if the table has those."""
+        known = ~np.isnan(self.targets)
+        return known if self.predictions is None else known & ~np.isnan(self.predictions)
+
+    def keys(self) -> Keys:
+        """Return a key for each row, from its content and from how many copies precede it.
+
+        So identical rows get unrelated keys, and one more row adds one key and changes no other,
+        but for a swap among identical rows.
+        """
+        content = content_keys(getattr(self, field.name) for field in fields(self))
+        order = np.argsort(content, kind="stable")
+        copies = np.empty(len(self), dtype=np.uint64)
+        copies[order] = np.arange(len(self)) - np.searchsorted(content[order], content[order])
+        return _mixed(content + _mixed(copies))
+
+    def unit_keys(self) -> Keys:
+        """Return keys that are equal within a person, or else the rows' own."""
+        return self.keys() if self.persons is None else content_keys([self.persons])
+
+    def shuffled(self, seed: int = 0) -> Self:
+        """Return the rows in an order that ignores the order given, each person's together."""
+        keys = self.keys()
+        units = keys if self.persons is None else self.unit_keys()
+        return self.take(np.lexsort((keys, _mixed(units + np.uint64(seed % 2**64)))))
+
+    def cut(self, count: int) -> tuple[Self, Self]:
+        """Return about the first `count` of shuffled rows, and the rest, with no person in both."""
+        if self.persons is not None and count < len(self):
+            starts = np.flatnonzero(self.persons[1:] != self.persons[:-1]) + 1
+            count = int(starts[np.abs(starts - count).argmin()]) if len(starts) else count
+        return self.take(slice(count)), self.take(slice(count, None))
+
+
+def content_keys(arrays: Iterable[np.ndarray | None], seed: int = 0) -> Keys:
+    """Hash each row of these arrays, of numbers or of texts, which lie side by side."""
+    given = [array for array in arrays if array is not None]
+    keys = _mixed(np.full(len(given[0]), seed % 2**64, dtype=np.uint64))
+    for array in given:
+        for column in array.T if array.ndim == 2 else [array]:
+            keys = _mixed(keys ^ _bits(column))
+    return keys
+
+
+def _bits(column: np.ndarray) -> Keys:
+    if column.dtype != object:
+        return np.where(np.isnan(column), np.inf, column + 0.0).view(np.uint64)  # −0 becomes 0
+    digests = {
+        text: int.from_bytes(hashlib.sha256(text.encode(errors="surrogatepass")).digest()[:8])
+        for text in set(column)
+    }
+    return np.array([digests[text] for text in column], dtype=np.uint64)
+
+
+def _mixed(keys: Keys) -> Keys:
+    """The output function of SplitMix64 (Steele, Lea and Flood, 2014), which is one-to-one."""
+    keys = keys + np.uint64(0x9E3779B97F4A7C15)
+    keys = (keys ^ (keys >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    keys = (keys ^ (keys >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return keys ^ (keys >> np.uint64(31))

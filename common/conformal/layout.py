@@ -1,0 +1,65 @@
+"""Which columns of a table a local calibrator reads, and as what."""
+
+from typing import Annotated, Literal, Self, get_args
+
+from pydantic import AfterValidator, Field, model_validator
+
+from ..errors import InputError
+from ..limits import MAX_CLASSES
+from ..validation import check_choice
+from ..values import Name, Value
+
+__all__ = ["CALIBRATORS", "MAX_FEATURES", "CalibratorName", "Layout"]
+
+CalibratorName = Literal["stable", "conditional", "band", "online"]
+CALIBRATORS: tuple[CalibratorName, ...] = get_args(CalibratorName)
+MAX_FEATURES = 2000
+
+_Columns = Annotated[
+    tuple[Name, ...],
+    Field(max_length=MAX_FEATURES),
+    AfterValidator(lambda names: tuple(sorted(names))),  # so that column order changes no result
+]
+
+
+class Layout(Value):
+    """A table with `classes` has a label and p_<class> columns. Any other has a target.
+
+    `prediction` says that the user's model supplies the centre of each interval. `group` names a
+    column whose values are kinds of cases.
+    """
+
+    numeric: _Columns = ()
+    categorical: _Columns = ()
+    prediction: bool = False
+    classes: Annotated[tuple[Name, ...], Field(max_length=MAX_CLASSES)] = ()
+    group: Name | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if len(set(self.features)) != len(self.features):
+            raise ValueError("a feature is named twice")
+        if self.classes and len(set(self.classes)) < max(len(self.classes), 2):
+            raise ValueError("classes must be two or more distinct names")
+        if self.classes and self.prediction:
+            raise ValueError("a table has classes or a prediction, not both")
+        return self
+
+    @property
+    def features(self) -> tuple[str, ...]:
+        return self.numeric + self.categorical
+
+    def read_by(self, calibrator: str) -> "Layout":
+        """Return what a calibrator needs. The stable one ignores a prediction, given features."""
+        kept = {field: getattr(self, field) for field in Layout.model_fields}
+        ignored = calibrator == "stable" and bool(self.features)
+        return Layout(**kept | {"prediction": self.prediction and not ignored})
+
+    def check_serves(self, calibrator: str) -> None:
+        """Refuse a calibrator that is unknown, or has no meaning for such a table."""
+        check_choice(calibrator, "calibrator", CALIBRATORS)
+        if self.classes and calibrator in ("stable", "band"):
+            raise InputError(
+                f"the {calibrator} calibrator gives intervals for a numeric target, and this table "
+                "has classes; use conditional or online"
+            )

@@ -1,0 +1,138 @@
+"""From the sites' files to a survey's rows and task, and back to a file for each site."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..client.local.centring import Centring
+from ..client.local.reading import infer_layout, rows_from, warn_of_gaps
+from ..client.local.rows import Rows
+from ..common.errors import InputError
+from ..common.files.atomic import PathLike
+from ..common.limits import MAX_NAME_LENGTH
+from ..common.queries.survey import MAX_GROUPS, SurveyTask
+from ..common.tables import ReadOptions, Table, read_site_tables, read_table
+from ..common.tables.names import folded, shown, tidy
+
+__all__ = ["read_sites", "read_streams", "suitable_width", "write_site"]
+
+_MOST_DEFAULT_GROUPS = 8
+_SAMPLE = 500
+
+
+def read_sites(
+    files: Iterable[PathLike],
+    options: ReadOptions,
+    columns: Mapping[str, Any],
+    group: str | None,
+    groups: Sequence[str] | None,
+    rows_per_person: int,
+) -> tuple[dict[str, Rows], SurveyTask, list[str]]:
+    """Return the rows, the task, and the names of the public settings read off the rows.
+
+    With no group column named, it is the first categorical feature that has few values.
+    """
+    named = read_site_tables(files, options)
+    tables = list(named.values())
+    layout = infer_layout(tables, options, group=group, **columns)
+    taken = ["column_kinds"] * bool(layout.features) + ["classes"] * bool(layout.classes)
+    group = layout.group
+    if group is None and not groups:
+        few = (c for c in layout.categorical if 1 < len(_values(tables, c)) <= _MOST_DEFAULT_GROUPS)
+        group = next(few, None)
+    if group is not None and groups is None:
+        groups = _values(tables, group)
+        taken.append("groups")
+        if len(groups) > MAX_GROUPS:
+            raise InputError(
+                f"the column {shown(group)} has {len(groups):,} values, and a survey takes at most "
+                f"{MAX_GROUPS} groups; list the ones wanted with --groups"
+            )
+    task = SurveyTask.checked(
+        **layout.model_dump() | {"group": group},
+        groups=[tidy(name) for name in groups or ()],
+        rows_per_person=rows_per_person,
+    )
+    sites = {name: rows_from(table, task, options) for name, table in named.items()}
+    for name, rows in sites.items():
+        warn_of_gaps(rows, named[name])
+    return sites, task, taken
+
+
+def read_streams(
+    files: Iterable[PathLike],
+    options: ReadOptions,
+    chosen: Sequence[str] | None,
+    ignore: Sequence[str],
+) -> dict[str, Rows]:
+    """Read one table in which each numeric column, or each one chosen, is a site's stream."""
+    paths = list(files)
+    if len(paths) != 1:
+        raise InputError(f"a wide table is one file, not {len(paths)}")
+    table = read_table(paths[0], options)
+    ignored = {table.require(name) for name in ignore}
+    columns = (
+        filter(table.is_numeric, table.columns) if chosen is None else map(table.require, chosen)
+    )
+    sites = {}
+    for column in sorted(set(columns) - ignored):
+        targets = table.numbers(column, allow_missing=True)
+        sites[column] = Rows(np.empty((len(table), 0)), np.empty((len(table), 0), object), targets)
+        warn_of_gaps(sites[column], table)
+    if not sites:
+        raise InputError(f"{paths[0]} has no numeric column to serve as a site's stream")
+    return sites
+
+
+def suitable_width(sites: Mapping[str, Rows], calibrators: Sequence[str], alpha: float) -> float:
+    """Return three times the widest site's plain interval, to two digits."""
+    radius = 0.0
+    for rows in sites.values():
+        rows = rows.take(rows.complete)
+        if len(rows) < 10:
+            continue
+        with np.errstate(all="ignore"):
+            errors = Centring.learn(
+                rows.shuffled().take(slice(_SAMPLE)), own_mean="stable" in calibrators
+            )[2]
+            reach = np.quantile(np.abs(errors), 1 - alpha)
+            if list(calibrators) == ["online"] and rows.predictions is None:
+                reach = min(reach, np.quantile(np.abs(np.diff(rows.targets)), 1 - alpha))
+        radius = max(radius, float(reach))
+    return min(max(float(f"{6 * radius:.2g}") or 1.0, 1e-100), 1e100)
+
+
+def write_site(path: Path, rows: Rows, task: SurveyTask) -> ReadOptions:
+    """Write Parquet, which keeps every value as it is, and return how to read it back."""
+    import pyarrow
+    import pyarrow.parquet
+
+    columns: dict[str, Any] = dict(zip(task.numeric, rows.numeric.T, strict=True))
+    columns |= zip(task.categorical, rows.categorical.T, strict=True)
+    if task.group is not None:
+        columns[task.group] = rows.groups
+    if task.prediction:
+        columns["prediction"] = rows.predictions
+    truth: np.ndarray = rows.targets
+    if rows.probabilities is not None and rows.labels is not None:
+        columns |= zip([f"p_{name}" for name in task.classes], rows.probabilities.T, strict=True)
+        positions = np.nan_to_num(rows.labels, nan=-1).astype(np.int64)
+        truth = np.array([*task.classes, ""], dtype=object)[positions]
+    roles = {"label" if task.classes else "target": truth, "person": rows.persons}
+    names = {role: _unused(role, columns) for role, values in roles.items() if values is not None}
+    columns |= {name: roles[role] for role, name in names.items()}
+    pyarrow.parquet.write_table(pyarrow.table(columns), path)
+    return ReadOptions(**names)
+
+
+def _unused(name: str, taken: Iterable[str]) -> str:
+    while name in map(folded, taken):
+        name += "0"
+    return name
+
+
+def _values(tables: Sequence[Table], column: str) -> list[str]:
+    found = {name for table in tables for name in table.categories(column)[1]}
+    return sorted(name for name in found if 0 < len(name) <= MAX_NAME_LENGTH)
