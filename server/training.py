@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..common.errors import InputError
-from ..common.messages.training import TrainingOutcome, TrainingPlan
+from ..common.messages.training import Recipe, TrainingOutcome, TrainingPlan
 from ..common.privacy.accounting import noise_multiplier_for, rho_for
 from ..common.queries import FeatureMoments, GradientSteps, RowCount, Split, TrainedScores
 from ..common.training.features import Scaling
@@ -25,6 +25,10 @@ __all__ = ["starting_weights", "train"]
 _COUNT_SHARE, _SCALING_SHARE = 0.005, 0.05
 _USUAL_RATE = 0.125
 _LARGEST_BATCH = 8192  # over all sites; more rows in a step cost time, and hardly cut its noise
+# How far noise may carry all the weights, and the longest step. From trials on real and made-up
+# tables of 1,000 to 30,000 rows at ε = 1 to 8, where half or twice these cost little.
+_PACE = {"logistic": (35.0, 100.0), "layered": (22.0, 40.0)}
+_LARGEST_DRIFT = 5.0  # of one weight
 
 
 def starting_weights(plan: TrainingPlan, module: str | None = None) -> Floats:
@@ -108,7 +112,7 @@ def _fedavg(
     )
     rho = recipe.training_steps / (2 * multiplier**2) if multiplier else math.inf
     noise = multiplier * math.sqrt(len(sizes) / steps) / (rate * rows)
-    learning_rate = recipe.learning_rate or _learning_rate(plan, noise)
+    learning_rate = recipe.learning_rate or _learning_rate(recipe, len(model.weights), noise)
     # A site smaller than the mean takes shorter steps, or its noise would carry it far away.
     step = learning_rate * recipe.clip / rate
     step_sizes = {site: step / max(size, rows / len(sizes)) for site, size in sizes.items()}
@@ -142,8 +146,16 @@ def _fedavg(
     }
 
 
-def _learning_rate(plan: TrainingPlan, noise: float) -> float:
-    return 2.0
+def _learning_rate(recipe: Recipe, weights: int, noise: float) -> float:
+    """Go as fast as the noise allows. `noise` is that of the mean of all steps' mean gradients.
+
+    Left alone, the noise would carry the weights a fixed distance over the run.
+    """
+    distance, fastest = _PACE["logistic" if recipe.model == "logistic" else "layered"]
+    drift = min(distance / math.sqrt(weights), _LARGEST_DRIFT)
+    steps = recipe.training_rounds * recipe.training_steps
+    allowed = drift / (steps * noise) if noise else math.inf
+    return (1 - recipe.momentum) * min(allowed, fastest) / recipe.clip
 
 
 def _with(model: Model, weights: Floats) -> Model:

@@ -93,7 +93,6 @@ def local(
     one, and always under stable, a model is fitted. With label and p_<class>, use conditional or
     online. With --screen, the calibrator is saved only if --out is given.
     """
-    from ...client.local import LocalCalibrator
     from ...client.local.files import OwnFile
 
     saves = out is not None or screening["screen"] is None
@@ -106,11 +105,9 @@ def local(
     if screening["screen"] is not None:
         if screening["selected"] is not None:
             refuse_to_replace(screening["selected"], inputs=inputs)
-        _screen(own, calibrator, seed, positive, **screening)
+        _screen(own, calibrator, seed, **screening)
     if saves:
-        fitted = LocalCalibrator.fit(
-            calibrator, own.rows, own.layout, alpha=alpha, seed=seed, positive=positive
-        )
+        fitted = own.fit(calibrator, alpha=alpha, seed=seed)
         fitted.save(out)
         for line in _summary(fitted, out):
             (say if screening["screen"] is None else tell)(line)
@@ -132,7 +129,6 @@ def _screen(
     own: "OwnFile",
     calibrator: str,
     seed: int,
-    positive: str | None,
     *,
     screen: Path,
     threshold: float | None,
@@ -142,7 +138,7 @@ def _screen(
     from ...client.local import screening
 
     candidates = own.candidates(screen, calibrator)
-    if (threshold is None) == (positive is None):
+    if (threshold is None) == (own.positive is None):
         raise InputError("--screen needs either --threshold or --positive")
     limit, rate = 0.5 if threshold is None else threshold, 0.1 if fdr is None else fdr
     result = screening.screen(calibrator, own.rows, candidates, limit, rate, seed=seed)

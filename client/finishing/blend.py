@@ -62,10 +62,14 @@ def blend(
     typical = tidy(tails, pooled)
     slope = np.maximum(typical * (1 - typical), 1e-12)
     interpolation = _interpolation_variance(others.pooled, pooled, between, _tied_share(rows))
+    leaning = (rows.counts + 1e-9) @ others.leaning / (rows.counts + 1e-9).sum()
+    of_pooled = leaning**2 * np.diag(others.pooled_covariance) / (others.pooled * (1 - others.pooled)) ** 2
     interpolation /= np.maximum(pooled * (1 - pooled), 1e-12) ** 2
+    interpolation += np.interp(-pooled, -others.pooled, of_pooled)
 
     n = rows.counts[:, None].astype(np.float64)
     excess = n - rows.at_or_below(candidates) - n * tails
+    mix_rows = max(len(rows), 1)
     estimate, case_weight = np.zeros_like(tails), np.zeros_like(tails)
     for shift, chance in zip(SHIFTS, chances, strict=True):
         of_class = variance + (shift * slope) ** 2
@@ -76,13 +80,21 @@ def blend(
         moved = gain * (slope * precision * excess).sum(axis=0)
         estimate += chance * (tails + of_class * precision * excess + (1 - own) * slope * moved)
         reach = (1 - own) * slope
-        reach = reach if mix is None else mix @ reach
-        case_weight += chance * precision * (of_class + gain * reach * slope)
+        if mix is None:
+            case_weight += chance * precision * (of_class + gain * reach * slope)
+        else:
+            case_weight += chance * precision * (mix[:, None] * of_class + gain * (mix @ reach) * slope)
 
     if mix is None:
-        return Blend(candidates, estimate, case_weight, n * case_weight)
-    weight = (mix @ case_weight)[None]
-    return Blend(candidates, (mix @ estimate)[None], weight, len(rows) * weight)
+        own = (n * case_weight).clip(0, 1)
+        return Blend(candidates, estimate, own * case_weight + (1 - own) ** 2 / (others.rows[:, None] + 1), own)
+    shares = np.clip(estimate, 1e-9, 1 - 1e-9)
+    overall = mix @ shares
+    within = mix @ (shares * (1 - shares) * case_weight)
+    between = mix @ (shares - overall) ** 2 / mix_rows
+    weight = ((within + between) / (overall * (1 - overall)))[None]
+    own = (len(rows) * weight).clip(0, 1)
+    return Blend(candidates, (mix @ estimate)[None], own * weight + (1 - own) ** 2 / (others.rows.sum() + 1), own)
 
 
 def _candidates(

@@ -15,7 +15,6 @@ LEVEL = 0.01
 # How far a site's own curves may lie from the others', in log odds, and how often each is expected.
 SHIFTS = np.array([0.0, 0.15, 0.5, 2.0])
 _PRIOR = np.array([0.6, 0.2, 0.15, 0.05])
-_MANY = 8  # expected rows on each side of an edge, for its count to be near normal
 
 
 @dataclass(frozen=True)
@@ -29,9 +28,9 @@ def agreement(others: ClassTails, own_above: Ints, own_rows: Ints) -> Agreement:
     typical = tidy(others.tails, others.pooled)
     excess = own_above - own_rows[:, None] * others.tails
     rows = own_rows[:, None, None].astype(np.float64)
-    sampled = np.minimum.accumulate(
-        np.clip(0.97 * others.tails + 0.03 * others.pooled, 1e-4, 1 - 1e-4), axis=1
-    )
+    # With no shift, both samples tell how far the own counts can stray.
+    both = others.rows[:, None] * others.tails.clip(0, 1) + own_above + others.pooled
+    sampled = np.minimum.accumulate(both / (others.rows + own_rows + 1)[:, None], axis=1)
     null = rows * sampling_covariance(sampled) + rows**2 * others.covariance
     expected = own_rows @ typical
     usable = np.minimum(expected, own_rows.sum() - expected) >= 2
@@ -46,7 +45,9 @@ def agreement(others: ClassTails, own_above: Ints, own_rows: Ints) -> Agreement:
     loading = weight * own_rows[:, None] * slope
     total = (weight * excess).sum(axis=0)[usable]
     inside = np.ix_(usable, usable)
-    total_null = np.einsum("ki,kij,kj->ij", weight, null, weight)[inside]
+    leaning = (weight * own_rows[:, None] * others.leaning).sum(axis=0)
+    total_null = np.einsum("ki,kij,kj->ij", weight, null, weight)
+    total_null = (total_null + np.outer(leaning, leaning) * others.pooled_covariance)[inside]
     total_null += 1e-9 * np.diag(np.diag(total_null))
     common = loading.sum(axis=0)
     shifted = ((np.outer(common, common) + loading.T @ loading) * correlation)[inside]

@@ -38,7 +38,8 @@ _STATEMENTS = {
 class LocalCalibrator:
     """It holds exact values of the site's rows, so its file stays at the site.
 
-    `positive` is the text that counts as a target of 1, where the target is not a number.
+    `truth` is the column of targets or labels, if the user named it. `positive` is the text that
+    counts as a target of 1, where the target is not a number.
     """
 
     name: str
@@ -47,6 +48,7 @@ class LocalCalibrator:
     rows: int
     guarantee: str
     method: Stable | Conditional | Band | Online
+    truth: str | None = None
     positive: str | None = None
 
     @classmethod
@@ -58,7 +60,6 @@ class LocalCalibrator:
         *,
         alpha: float = 0.1,
         seed: int = 0,
-        positive: str | None = None,
     ) -> Self:
         """Fit on the complete rows. Their order matters to the online calibrator only."""
         layout.check_serves(name)
@@ -68,7 +69,7 @@ class LocalCalibrator:
         method = _METHODS[name].fit(rows if name == "online" else rows.shuffled(seed), alpha)
         group = None if rows.groups is None else layout.group
         layout = layout.read_by(name).model_copy(update={"group": group})
-        return cls(name, alpha, layout, len(rows), guarantee, method, positive)
+        return cls(name, alpha, layout, len(rows), guarantee, method)
 
     @property
     def statement(self) -> str:
@@ -97,6 +98,7 @@ class LocalCalibrator:
             "guarantee": self.guarantee,
             "statement": self.statement,
             "layout": self.layout.model_dump(),
+            "truth": self.truth,
             "positive": self.positive,
             "state": self.method.get_state(),
         }
@@ -114,7 +116,7 @@ class LocalCalibrator:
                 check_count(document["rows"], "rows"),
                 check_choice(document["guarantee"], "guarantee", ("exact", "approximate")),
                 _METHODS[name].from_state(document["state"]),
-                None if document["positive"] is None else str(document["positive"]),
+                *(document[field] and str(document[field]) for field in ("truth", "positive")),
             )
             loaded._try_out()
         return loaded

@@ -10,6 +10,7 @@ from ...common.files.atomic import PathLike
 from ...common.tables import ReadOptions, read_table
 from ...common.tables.cases import rows_of_site
 from ...common.tables.names import listed, shown
+from .calibrator import LocalCalibrator
 from .reading import infer_layout, rows_from, truth_column, warn_of_gaps
 from .rows import Rows
 
@@ -21,6 +22,7 @@ class OwnFile:
     layout: Layout
     rows: Rows
     options: ReadOptions
+    positive: str | None
 
     @classmethod
     def read(
@@ -48,7 +50,13 @@ class OwnFile:
             values = table.categories(truth_column(False, options)[0])[1]
             raise InputError(f"no target is {shown(positive)}; the values are {listed(values)}")
         warn_of_gaps(rows, table)
-        return cls(layout, rows, options)
+        return cls(layout, rows, options, positive)
+
+    def fit(self, calibrator: str, *, alpha: float, seed: int) -> LocalCalibrator:
+        """Return a calibrator that remembers how this file names its truth."""
+        fitted = LocalCalibrator.fit(calibrator, self.rows, self.layout, alpha=alpha, seed=seed)
+        truth = self.options.label if self.layout.classes else self.options.target
+        return replace(fitted, truth=truth, positive=self.positive)
 
     def candidates(self, path: PathLike, calibrator: str) -> Rows:
         """Read another file's cases, which need no target, by this file's layout."""

@@ -10,8 +10,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from ...common.validation import Floats, check_positive
+from ...common.validation import Floats, check_count, check_positive
 from ..calibrators import HuberRidge, KernelConditional, PredictionBand, StableConformal
+from ..calibrators.stable.screening import stable_p_values
 from .centring import Centring, halves
 from .encoding import common_levels, indicators
 from .rows import Rows, content_keys
@@ -34,9 +35,14 @@ class Stable:
     unit: float
     model: StableConformal
 
+    @staticmethod
+    def split(rows: Rows) -> tuple[Rows, Rows]:
+        """Return the pilot rows, and those that both train and calibrate."""
+        return rows.cut(min(len(rows) // 3, _MOST_PILOT_ROWS))
+
     @classmethod
     def fit(cls, rows: Rows, alpha: float) -> Self:
-        pilot, scored = rows.cut(min(len(rows) // 3, _MOST_PILOT_ROWS))
+        pilot, scored = cls.split(rows)
         centring, _, residuals = Centring.learn(pilot, own_mean=True)
         unit = float(np.abs(residuals).mean()) or 1.0
         learner = HuberRidge(4 / len(scored) ** 0.5, 0.9, fit_intercept=False, bound="tight")
@@ -47,6 +53,21 @@ class Stable:
     def intervals(self, rows: Rows, seed: int) -> Floats:
         points, centres = self.centring(rows)
         return centres[:, None] + self.unit * self.model.predict_interval(_design(points))
+
+    def p_values(self, scored: Rows, candidates: Rows, threshold: float) -> Floats:
+        """Test whether each candidate's target is at most `threshold`, by the clipped score."""
+        model, (points, centres) = self.model, self.centring(candidates)
+        design = _design(points)
+        return stable_p_values(
+            "clipped",
+            targets=scored.targets,
+            fitted=self.centring(scored)[1] + self.unit * model.fitted_,
+            sensitivities=self.unit * model.sensitivities_,
+            thresholds=np.full(len(candidates), threshold),
+            centres=centres + self.unit * model.predict(design),
+            test_sensitivities=self.unit * model.learner_.sensitivity(design),
+            influences=model.learner_.influence(design),
+        )
 
     def get_state(self) -> dict[str, Any]:
         return self.centring.get_state() | {"unit": self.unit, "model": self.model.get_state()}
@@ -63,6 +84,7 @@ class Conditional:
 
     centring: Centring
     groups: list[str]
+    salt: int  # of the draws; it comes from rows that give no score
     model: KernelConditional
 
     @classmethod
@@ -76,26 +98,29 @@ class Conditional:
         points, centres = centring(scored)
         scores = np.abs(scored.targets - centres)
         model.conformalize(points, scores, features=_linear(scored, groups))
-        return cls(centring, groups, model)
+        return cls(centring, groups, int(learning.keys().sum()) >> 11, model)
 
     def intervals(self, rows: Rows, seed: int) -> Floats:
         """A row's draw follows from its inputs, so it is the same in any file or process."""
         points, centres = self.centring(rows)
-        keys = content_keys([rows.numeric, rows.categorical, rows.predictions, points], seed)
+        inputs = [np.zeros(len(rows)), rows.numeric, rows.categorical, rows.predictions]
+        keys = content_keys([*inputs, rows.probabilities], self.salt + seed)
         return self.model.predict_interval(
             points, centres, features=_linear(rows, self.groups), uniforms=keys / 2.0**64
         )
 
     def get_state(self) -> dict[str, Any]:
-        return self.centring.get_state() | {"groups": self.groups, "model": self.model.get_state()}
+        return self.centring.get_state() | {
+            "groups": self.groups,
+            "salt": self.salt,
+            "model": self.model.get_state(),
+        }
 
     @classmethod
     def from_state(cls, state: Mapping[str, Any]) -> Self:
-        groups, model = (
-            list(map(str, state["groups"])),
-            KernelConditional.from_state(state["model"]),
-        )
-        return cls(Centring.from_state(state), groups, model)
+        groups, salt = list(map(str, state["groups"])), check_count(state["salt"], "salt", least=0)
+        model = KernelConditional.from_state(state["model"])
+        return cls(Centring.from_state(state), groups, salt, model)
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import numpy as np
 from ...common.conformal.metrics import interval_metrics, set_metrics
 from ...common.errors import FedcpWarning, InputError
 from ...common.files.atomic import PathLike
-from ...common.tables import Table
+from ...common.tables import ReadOptions, Table
 from ...common.validation import Bools, Floats
 from ..applying import Columns, Predictor, Use, interval_columns, set_columns
 from .calibrator import LocalCalibrator, sets_within
@@ -30,7 +30,7 @@ class _OnTables:
 
     def predict_table(self, table: Table, use: Use) -> Columns:
         online, classes = self.calibrator.name == "online", self.calibrator.layout.classes
-        truth = truth_column(bool(classes), use.reading)[0]
+        truth = truth_column(bool(classes), self._reading(table, use))[0]
         learns = online and table.find(truth) is not None
         if online and not learns and len(table) > 1:
             _warn(f"with no column {truth!r} the tracker cannot learn: each row is the next step")
@@ -71,11 +71,21 @@ class _OnTables:
             )
         if use.keep_top and not calibrator.layout.classes:
             raise InputError("--keep-top applies to classes, and this is a regression")
-        reading = replace(use.reading, person=None)
+        if use.module is not None:
+            raise InputError("--module applies to a file of fedcp train")
+        layout, reading = calibrator.layout, self._reading(table, use)
+        if layout.group and calibrator.name != "conditional" and not table.find(layout.group):
+            layout = layout.model_copy(update={"group": None})  # it served only to report by group
         rows = rows_from(
-            table, calibrator.layout, reading, with_truth=with_truth, positive=calibrator.positive
+            table, layout, reading, with_truth=with_truth, positive=calibrator.positive
         )
         return rows, calibrator.intervals(rows, seed=use.seed or 0)
+
+    def _reading(self, table: Table, use: Use) -> ReadOptions:
+        """Unless the user names the truth's column, it is the one that was named in fitting."""
+        saved, given = self.calibrator.truth, use.reading
+        saved = saved and table.find(saved)
+        return replace(given, person=None, label=given.label or saved, target=given.target or saved)
 
 
 def _sets(rows: Rows, intervals: Floats, use: Use) -> Bools:

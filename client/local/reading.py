@@ -28,13 +28,15 @@ def infer_layout(
     categorical: Sequence[str] = (),
     group: str | None = None,
 ) -> Layout:
-    """Take as features the columns named, or else all that have no other role."""
+    """Take as features the columns named, or else all but identifiers and other roles."""
     first = tables[0]
     classes = _classes(tables, options)
     truth = first.require(*truth_column(bool(classes), options))
     roles = {first.find(name) for name in (*_ROLES, *options.named_columns())}
     roles |= set(probability_columns(first, options) if classes else ())
-    chosen = [c for c in first.columns if c not in roles] if features is None else features
+    chosen = features
+    if chosen is None:
+        chosen = [c for c in first.columns if c not in roles and not _is_identifier(tables, c)]
     ignored = {first.require(name) for name in ignore}
     columns = [c for c in dict.fromkeys(map(first.require, chosen)) if c not in ignored]
     if truth in columns:
@@ -107,6 +109,14 @@ def warn_of_gaps(rows: Rows, table: Table) -> None:
             FedcpWarning,
             stacklevel=2,
         )
+
+
+def _is_identifier(tables: Sequence[Table], column: str) -> bool:
+    """Say whether the column is text that never repeats, such as a name or a time."""
+    return all(
+        not table.is_numeric(column) and len(table.categories(column)[1]) == len(table)
+        for table in tables
+    )
 
 
 def _classes(tables: Sequence[Table], options: ReadOptions) -> tuple[str, ...]:

@@ -2,14 +2,14 @@
 
 import hashlib
 from collections.abc import Iterable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ...common.errors import InputError
-from ...common.validation import Bools, Floats, as_floats, as_vector
+from ...common.validation import Bools, Floats, Ints, as_floats, as_vector
 
 __all__ = ["Keys", "Rows", "Texts", "content_keys"]
 
@@ -56,8 +56,8 @@ class Rows:
 
     def take(self, chosen: Any) -> Self:
         """Return a copy of the rows at these positions, or under this mask or slice."""
-        columns: list[Any] = [getattr(self, field.name) for field in fields(self)]
-        return type(self)(*[c if c is None else c[chosen].copy() for c in columns])
+        taken: list[Any] = [c if c is None else c[chosen].copy() for c in vars(self).values()]
+        return type(self)(*taken)
 
     @property
     def has_features(self) -> bool:
@@ -80,11 +80,11 @@ class Rows:
         So identical rows get unrelated keys, and one more row adds one key and changes no other,
         but for a swap among identical rows.
         """
-        content = content_keys(getattr(self, field.name) for field in fields(self))
-        order = np.argsort(content, kind="stable")
+        ranks = self._ranks()
+        order = np.argsort(ranks, kind="stable")
         copies = np.empty(len(self), dtype=np.uint64)
-        copies[order] = np.arange(len(self)) - np.searchsorted(content[order], content[order])
-        return _mixed(content + _mixed(copies))
+        copies[order] = np.arange(len(self)) - np.searchsorted(ranks[order], ranks[order])
+        return _mixed(content_keys(vars(self).values()) + _mixed(copies))
 
     def unit_keys(self) -> Keys:
         """Return keys that are equal within a person, or else the rows' own."""
@@ -94,7 +94,7 @@ class Rows:
         """Return the rows in an order that ignores the order given, each person's together."""
         keys = self.keys()
         units = keys if self.persons is None else self.unit_keys()
-        return self.take(np.lexsort((keys, _mixed(units + np.uint64(seed % 2**64)))))
+        return self.take(np.lexsort((self._ranks(), keys, _mixed(units + np.uint64(seed % 2**64)))))
 
     def cut(self, count: int) -> tuple[Self, Self]:
         """Return about the first `count` of shuffled rows, and the rest, with no person in both."""
@@ -103,15 +103,32 @@ class Rows:
             count = int(starts[np.abs(starts - count).argmin()]) if len(starts) else count
         return self.take(slice(count)), self.take(slice(count, None))
 
+    def _ranks(self) -> Ints:
+        """Rank the rows by exact content, so that nothing rests on hashes never colliding."""
+        columns = np.array(
+            [
+                np.unique(column if column.dtype == object else _bits(column), return_inverse=True)[
+                    1
+                ]
+                for column in _columns(vars(self).values())
+            ]
+        )
+        order, ranks = np.lexsort(columns), np.zeros(len(self), dtype=np.int64)
+        ranks[order[1:]] = np.diff(columns[:, order]).any(axis=0).cumsum()
+        return ranks
+
 
 def content_keys(arrays: Iterable[np.ndarray | None], seed: int = 0) -> Keys:
     """Hash each row of these arrays, of numbers or of texts, which lie side by side."""
-    given = [array for array in arrays if array is not None]
-    keys = _mixed(np.full(len(given[0]), seed % 2**64, dtype=np.uint64))
-    for array in given:
-        for column in array.T if array.ndim == 2 else [array]:
-            keys = _mixed(keys ^ _bits(column))
+    columns = _columns(arrays)
+    keys = _mixed(np.full(len(columns[0]), seed % 2**64, dtype=np.uint64))
+    for column in columns:
+        keys = _mixed(keys ^ _bits(column))
     return keys
+
+
+def _columns(arrays: Iterable[np.ndarray | None]) -> list[np.ndarray]:
+    return [column for array in arrays if array is not None for column in np.atleast_2d(array.T)]
 
 
 def _bits(column: np.ndarray) -> Keys:

@@ -8,7 +8,6 @@ A block's rows, and their order, follow from those rows and from public values a
   or blank, or by one more step at the end. Deleting a line would move all later steps.
 """
 
-import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -25,17 +24,18 @@ def blocks_of(rows: Rows, count: int, terms: Terms, *, in_order: bool) -> Iterat
         numbers = (np.arange(len(rows)) // terms.block_rows).astype(np.uint64)
     else:
         numbers = rows.unit_keys() % np.uint64(count)
-    stride = np.uint64(math.ceil(count / terms.max_blocks))
+    stride = np.uint64(terms.stride(count))
     used = rows.complete & (numbers < count) & (numbers % stride == 0)
     for block in _gathered(rows.take(used), numbers[used]):
         yield (block if in_order else block.shuffled(1)).take(slice(2 * terms.block_rows))
 
 
-def units_of(rows: Rows) -> Iterator[Rows]:
-    """Yield each complete row alone, or each person's together."""
-    rows = rows.take(rows.complete)
-    alone = np.arange(len(rows), dtype=np.uint64)
-    return _gathered(rows, alone if rows.persons is None else rows.unit_keys())
+def units_of(rows: Rows, count: int, terms: Terms) -> Iterator[Rows]:
+    """Yield each complete row of those same blocks alone, or each person's rows together."""
+    keys, stride = rows.unit_keys(), np.uint64(terms.stride(count))
+    used = rows.complete & (keys % np.uint64(count) % stride == 0)
+    units = np.arange(len(rows), dtype=np.uint64) if rows.persons is None else keys
+    return _gathered(rows.take(used), units[used])
 
 
 def _gathered(rows: Rows, numbers: Keys) -> Iterator[Rows]:

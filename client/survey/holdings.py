@@ -110,7 +110,7 @@ class SurveyHoldings:
         deployed = self._deployed[name] if terms.mode == "deployed" else None
         # Rows are predicted one at a time: in a batch, one row could alter another's rounding.
         if terms.by_row(name):
-            blocks = units_of(self.rows)
+            blocks = units_of(self.rows, count, terms)
         else:
             blocks = blocks_of(self.rows, count, terms, in_order=name == "online")
         tally, total = query.tally, np.zeros(query.length, dtype=np.int64)

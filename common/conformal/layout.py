@@ -51,9 +51,9 @@ class Layout(Value):
 
     def read_by(self, calibrator: str) -> "Layout":
         """Return what a calibrator needs. The stable one ignores a prediction, given features."""
-        kept = {field: getattr(self, field) for field in Layout.model_fields}
+        kept = self.model_dump(include=set(Layout.model_fields))
         ignored = calibrator == "stable" and bool(self.features)
-        return Layout(**kept | {"prediction": self.prediction and not ignored})
+        return Layout.model_validate(kept | {"prediction": self.prediction and not ignored})
 
     def check_serves(self, calibrator: str) -> None:
         """Refuse a calibrator that is unknown, or has no meaning for such a table."""

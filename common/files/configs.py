@@ -6,7 +6,7 @@ from typing import Any
 
 from ..errors import InputError
 from ..tables.decoding import as_utf8, read_bytes
-from ..tables.names import tidy
+from ..tables.names import composed
 from ..text import printable
 from .atomic import PathLike
 
@@ -44,7 +44,7 @@ def read_toml(path: PathLike) -> dict[str, Any]:
     text, name = read_text(path), printable(str(path))
     _refuse_backslash_paths(text, name)
     try:
-        return _composed(tomllib.loads(text))
+        return _respelled(tomllib.loads(text))
     except RecursionError:
         raise InputError(f"{name} is not valid TOML: it is nested too deeply") from None
     except ValueError as error:
@@ -59,6 +59,8 @@ def read_toml(path: PathLike) -> dict[str, Any]:
 def _refuse_backslash_paths(text: str, name: str) -> None:
     for match in _STRINGS.finditer(text):
         string = match["escaped"] or ""
+        if string == r'"\t"':  # a delimiter
+            continue
         if "\\" in _DELIBERATE_ESCAPE.sub("", string) or _WINDOWS_ROOT.match(string):
             line = text.count("\n", 0, match.start()) + 1
             raise InputError(
@@ -68,15 +70,15 @@ def _refuse_backslash_paths(text: str, name: str) -> None:
             )
 
 
-def _composed(value: Any) -> Any:
+def _respelled(value: Any) -> Any:
     """Spell names as the table reader does. Paths keep their spelling."""
     if isinstance(value, dict):
-        entries = {_composed(key): _composed(item) for key, item in value.items()}
+        entries = {_respelled(key): _respelled(item) for key, item in value.items()}
         if len(entries) < len(value):
             raise ValueError("two keys differ only in their spaces or in how accents are stored")
         return entries
     if isinstance(value, list):
-        return [_composed(item) for item in value]
+        return [_respelled(item) for item in value]
     if isinstance(value, str) and not re.search(r"[/\\]|\.\w+$", value):
-        return tidy(value)
+        return composed(value)
     return value

@@ -26,7 +26,7 @@ class Recipe(Value):
     training_steps: Annotated[int, Field(ge=1, le=MAX_LOCAL_STEPS)] = 2  # in each round
     sample_rate: Annotated[float, Field(ge=1e-6, le=1)] | None = None
     learning_rate: Annotated[float, Field(gt=0, le=1e3)] | None = None
-    momentum: Annotated[float, Field(ge=0, lt=1)] = 0.8
+    momentum: Annotated[float, Field(ge=0, lt=1)] = 0.9
     clip: Annotated[float, Field(ge=1e-3, le=1e3)] = 1.0
 
     @model_validator(mode="after")

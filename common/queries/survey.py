@@ -52,6 +52,10 @@ class Terms(Value):
         """Whether each audited row is a block of its own, as nothing is learnt from it."""
         return self.mode == "deployed" and calibrator != "online"
 
+    def stride(self, blocks: int) -> int:
+        """Return s, such that a site with this many blocks evaluates every s-th one."""
+        return -(-blocks // self.max_blocks)
+
     def unaudited_share(self, calibrator: str) -> float:
         """Return the share of a block's rows that fit the calibrator, or burn a tracker in."""
         if self.mode == "deployed":
@@ -90,7 +94,8 @@ class SurveyQuery(Query):
         by_row = terms.by_row(self.calibrator or "")
         lowest = 0.0 if by_row else max(target - _LARGEST_SHORTFALL, 0.0)
         # Class scores lie in [0, 1], which the loss treats as an interval of width 2.
-        worst = (2.0 if classes else widest) * (1.0 if by_row else terms.alpha)
+        share = max(terms.alpha, 0.5 if classes else 0.25) if by_row else terms.alpha
+        worst = share * (2.0 if classes else widest)
         if classes:
             edges = np.arange(1.0, min(classes, _BINS) + 1)
         else:

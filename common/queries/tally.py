@@ -18,6 +18,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..validation import Bools, Floats, Ints
 from .base import UNIT
@@ -94,7 +95,7 @@ class Tally:
         if not rows or np.isnan(audit.sizes).any() or np.isnan(audit.losses).any():
             return np.zeros(len(self.weights), dtype=np.int64)
         bins = np.searchsorted(self.edges, audit.sizes, side="right")
-        values = [
+        values: list[ArrayLike] = [
             [1.0],
             _in_disc(self.coverage, audit.covered.mean()),
             _in_disc(self.size, audit.sizes.clip(0, self.size.high).mean()),

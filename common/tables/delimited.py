@@ -133,7 +133,8 @@ def _read_regular(data: bytes, delimiter: str, header: Header) -> Grid | None:
         )
     except pa.ArrowInvalid:
         return None
-    return header.names, table.columns, np.arange(len(table), dtype=np.int64) + header.row + 1
+    first = header.row + 1
+    return header.names, table.columns, np.arange(first, first + len(table), dtype=np.int64)
 
 
 def _plainly_quoted(body: Any, delimiter: str) -> bool:

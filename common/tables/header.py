@@ -64,7 +64,8 @@ def find_header(records: list[Record], options: ReadOptions) -> Header | None:
         if known < 2 and (2 * _filled(cells) <= width or (known and _filled(cells) < fullest)):
             continue
         values = sum(map(is_value, cells))
-        if known and (not values or (best is None and above_data) or known > 1):
+        headed = best is not None and _filled(best.names) == width  # so P_01 may be a patient
+        if known and (not values or (best is None and above_data) or (known > 1 and not headed)):
             return Header(row, cells, known)
         if values:
             if best is None and above_data and _numbered_columns(cells):

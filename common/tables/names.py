@@ -5,14 +5,18 @@ import unicodedata
 from collections.abc import Iterable
 from itertools import islice
 
-__all__ = ["PADDING", "folded", "listed", "shown", "tidy"]
+__all__ = ["PADDING", "composed", "folded", "listed", "shown", "tidy"]
 
 PADDING = " \t\r\n\v\f\0\x1a\u00a0\u2009\u200b\u202f\u3000\ufeff"  # trimmed from every cell
 
 
+def composed(text: str) -> str:
+    """Join letters and their accents, and make no-break spaces plain."""
+    return unicodedata.normalize("NFC", text).replace("\u00a0", " ")
+
+
 def tidy(text: str) -> str:
-    """Trim `text`, join its letters and accents, and make its no-break spaces plain."""
-    return unicodedata.normalize("NFC", text.strip(PADDING)).replace("\u00a0", " ")
+    return composed(text.strip(PADDING))
 
 
 def folded(name: str) -> str:

@@ -72,8 +72,9 @@ class Sheet:
             texts = [tidy(text) for text in distinct.to_pylist()]
             names = sorted(set(texts))
             position = {name: code for code, name in enumerate(names)}
-            codes = np.array([position[text] for text in texts], dtype=np.int64)
-            self._encoded[column] = codes[pc.index_in(cells, distinct).to_numpy()], names
+            codes = np.array([position[text] for text in texts], np.min_scalar_type(len(names)))
+            parts = [codes[part.to_numpy()] for part in pc.index_in(cells, distinct).chunks]
+            self._encoded[column] = np.concatenate(parts), names
         return self._encoded[column]
 
     @cached_property
@@ -136,7 +137,7 @@ class Table:
         """Return a column's finite numbers, with NaN for missing ones if they are allowed."""
         column = self.require(column)
         parsed = self._sheet.parsed(column)
-        values = np.array(parsed.values[self._rows])
+        values = np.require(parsed.values[self._rows], requirements="OW")  # never a view
         bad = np.isnan(values)
         if allow_missing:
             bad &= ~parsed.missing[self._rows]
@@ -158,8 +159,13 @@ class Table:
         """Return each row's code, and the sorted distinct texts. A blank cell is the text ""."""
         codes, names = self._sheet.encoded(self.require(column))
         if isinstance(self._rows, slice):
-            return codes.copy(), list(names)
-        present, codes = np.unique(codes[self._rows], return_inverse=True)
+            return codes.astype(np.int64), list(names)
+        codes = codes[self._rows]
+        if len(names) > len(codes):
+            present, codes = np.unique(codes, return_inverse=True)
+        else:  # counting is quicker than sorting
+            occurs = np.bincount(codes, minlength=len(names)) > 0
+            present, codes = np.flatnonzero(occurs), (occurs.cumsum() - 1)[codes]
         return codes.astype(np.int64, copy=False), [names[code] for code in present]
 
     def locate(self, row: int) -> str:

@@ -35,9 +35,9 @@ def estimates(query: SurveyQuery, answer: NoisySum) -> dict[str, Any]:
     }
     (blocks,) = parts["blocks"]
     measures = {
-        "coverage": _mean(*parts["coverage"], blocks, tally.coverage),
-        "mean_size": _mean(*parts["size"], blocks, tally.size),
-        "pinball_loss": _mean(*parts["loss"], blocks, tally.loss),
+        "coverage": _mean(parts["coverage"], blocks, tally.coverage),
+        "mean_size": _mean(parts["size"], blocks, tally.size),
+        "pinball_loss": _mean(parts["loss"], blocks, tally.loss),
     }
     bins = zip((0.0, *tally.edges), (*tally.edges, math.inf), parts["histogram"], strict=True)
     groups = zip(
@@ -56,7 +56,8 @@ def estimates(query: SurveyQuery, answer: NoisySum) -> dict[str, Any]:
     }
 
 
-def _mean(first: _Noisy, second: _Noisy, blocks: _Noisy, scale: Scale) -> dict[str, Any]:
+def _mean(pair: list[_Noisy], blocks: _Noisy, scale: Scale) -> dict[str, Any]:
+    first, second = pair
     default, count = scale.unit(scale.default), max(blocks.value, 1.0)
     in_units = _ratio(first, blocks, default)
     mean = in_units["estimate"]

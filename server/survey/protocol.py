@@ -36,7 +36,8 @@ def survey(federation: Federation, settings: SurveySettings) -> dict[str, Any]:
     offers = {name: _offering(census, name) for name in settings.calibrators}
     share = (1 - _CENSUS_SHARE) * rho / max(sum(map(bool, offers.values())), 1)
 
-    results, skipped = {}, {}
+    results: dict[str, dict[str, Any]] = {}
+    skipped: dict[str, str] = {}
     for name, sites in offers.items():
         query = SurveyQuery(task=task, terms=terms, calibrator=name, blocks=blocks)
         try:
@@ -95,7 +96,7 @@ def _total_among(
 def _result(name: str, query: SurveyQuery, answer: NoisySum) -> dict[str, Any]:
     terms = query.terms
     counts = [query.blocks[site] for site in answer.sites]
-    used = sum(math.ceil(count / math.ceil(count / terms.max_blocks)) for count in counts)
+    used = sum(math.ceil(count / terms.stride(count)) for count in counts)
     return estimates(query, answer) | {
         "sites": list(answer.sites),
         "blocks": None if terms.by_row(name) else used,

@@ -96,7 +96,7 @@ def _errors(values: Sequence[_Report], bars: str) -> tuple[np.ndarray, np.ndarra
 
 def _coverage_axis(axes: Axes, report: _Report, names: Sequence[str]) -> None:
     axes.axvline(1 - report["settings"]["alpha"], color="black", linewidth=1)
-    axes.xaxis.set_major_formatter(PercentFormatter(1))
+    axes.xaxis.set_major_formatter(lambda share, _: f"{100 * share:.4g}%")
     axes.set_yticks(range(len(names)), [short(name) for name in names])
     axes.set_ylim(len(names) - 0.5, -0.5)
 

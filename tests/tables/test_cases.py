@@ -117,3 +117,8 @@ def test_label_counts(save):
             counts(f"label,count\na,{bad}\n")
     with pytest.raises(InputError, match=r"beside 'n'.*call it 'count'"):
         counts("site,label,n\nOslo,a,30\nOslo,b,5\n")
+
+
+def test_data_that_resemble_column_names_stay_data(save):
+    table = read_table(save("patient,lobe,size\nP_01,upper,2\nP_02,lower,3\n"))
+    assert table.numbers("size").tolist() == [2, 3]

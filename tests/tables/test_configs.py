@@ -71,3 +71,7 @@ def test_mistake_names_its_line_and_shows_no_value(save, line, cause):
 def test_unusable_config(save, text, cause):
     with pytest.raises(InputError, match=cause):
         read_toml(save(text))
+
+
+def test_delimiters_are_kept(save):
+    assert read_toml(save('a = " "\nb = "\\t"')) == {"a": " ", "b": "\t"}

@@ -1,0 +1,117 @@
+"""`fedcp init`: keys, certificates, the roster and configs."""
+
+import shlex
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from ...common.errors import InputError
+from ...common.tables import ReadOptions
+from .. import options
+from ..output import say
+
+__all__ = ["init"]
+
+_TRIAL_BUDGET = 10.0
+
+
+def _in(panel: str, text: str, *names: str, **more: Any) -> Any:
+    return Option(*names, help=text, rich_help_panel=panel, **more)
+
+
+def _owner_flags(
+    budget: Annotated[
+        float | None, _in("Owner", f"The ε of all runs together ({_TRIAL_BUDGET:g} in a trial).")
+    ] = None,
+    min_sites: Annotated[int, _in("Owner", "The fewest sites in a secure sum.")] = 3,
+    allow_no_noise: Annotated[
+        bool, _in("Owner", "Answer without noise, which is not private.", "--allow-no-noise")
+    ] = False,
+) -> dict[str, Any]:
+    return dict(locals())
+
+
+@options.grouped(
+    owner=_owner_flags,
+    privacy=options.privacy_flags,
+    method=options.method_flags,
+    scoring=options.score_flags,
+    reading=options.reading_flags,
+)
+def init(
+    *,
+    files: Annotated[
+        list[Path] | None,
+        Argument(metavar="[FILE]...", help="The sites' tables, as for simulate. Else the demo's."),
+    ] = None,
+    out: options.OutFolder = Path("federation"),
+    site: Annotated[
+        str | None, Option(metavar="NAME", help="Make only this site's key, ledger and config.")
+    ] = None,
+    server: Annotated[
+        bool, Option("--server", help="Make only the server's certificate and config.")
+    ] = False,
+    address: Annotated[
+        str, _in("Network", "Where the sites find the server.", metavar="HOST:PORT")
+    ] = "localhost:9092",
+    listen: Annotated[
+        str | None, _in("Network", "Where it listens; loopback by default.", metavar="HOST:PORT")
+    ] = None,
+    host: Annotated[
+        list[str] | None, _in("Network", "Another name for its certificate; may be repeated.")
+    ] = None,
+    keep: Annotated[
+        bool, Option("--keep", help="Leave a trial federation that exists as it is, and succeed.")
+    ] = False,
+    alpha: options.Alpha = 0.1,
+    rows_per_person: options.RowsPerPerson = None,
+    owner: dict[str, Any],
+    privacy: dict[str, Any],
+    method: dict[str, Any],
+    scoring: dict[str, Any],
+    reading: ReadOptions,
+) -> None:
+    """Set up a trial federation, or one party of a real one.
+
+    A trial makes every key on this machine. In a real federation each site runs fedcp init --site
+    on its own machine, and hands over only public-key.toml. Nothing is ever replaced.
+    """
+    from ...client.network.config import Terms
+    from ...simulations.trial import Network, init_server, init_site, init_trial
+
+    if sum([site is not None, server, bool(files)]) > 1:
+        raise InputError("give one of --site, --server, or the files of a trial")
+    network = Network.of(address, listen, host or [])
+    if server:
+        init_server(out, network)
+        say(f"Wrote {out / 'server.toml'}. Give each site {out / 'authority.pem'}.")
+        return
+    if owner["budget"] is None:
+        if site is not None:
+            raise InputError("--site needs --budget, the ε that all runs together may cost")
+        owner["budget"] = _TRIAL_BUDGET
+    terms = Terms.checked(**owner, delta=privacy["delta"], colluders=privacy["colluders"])
+    if site is not None:
+        say(f"Public key: {init_site(out, site, terms, network)}")
+        say(f"Hand over {out / 'public-key.toml'} and nothing else. Then edit {out / 'site.toml'}.")
+    elif keep and (out / "server" / "server.toml").exists():
+        say(f"Kept the federation in {out}")
+    else:
+        trial = init_trial(
+            out,
+            files or [],
+            terms,
+            network,
+            reading=reading,
+            settings={"alpha": alpha, **privacy, **method},
+            scoring={"rows_per_person": options.person_cap(rows_per_person, reading), **scoring},
+        )
+        if files:
+            say(
+                "Classes and ranges that no flag gave were taken from the files; ε does not cover them."
+            )
+        say("Wrote a trial federation. Run each of these in its own terminal:")
+        say(f"  fedcp server {shlex.quote(str(trial.server))}")
+        for config in trial.sites.values():
+            say(f"  fedcp site {shlex.quote(str(config))}")

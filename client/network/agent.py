@@ -1,0 +1,176 @@
+"""A real site's reply to each call of the server.
+
+`Agent.respond` is the only source of bytes for the network. It returns a proof of identity, an
+answer from `Site.release`, a receipt, or a reason from a fixed list. Errors stay in the local log.
+"""
+
+import logging
+import math
+from pathlib import Path
+
+from ...common.errors import (
+    BudgetError,
+    FedcpError,
+    InputError,
+    LedgerError,
+    ProtocolError,
+    RefusalError,
+)
+from ...common.identity.keys import SiteKey
+from ...common.identity.roster import Roster
+from ...common.privacy.accounting import Event, rho_for
+from ...common.privacy.masks import PairwiseMasks
+from ...common.privacy.noise import SecureNoise
+from ...common.wire.frames import (
+    DISMISSALS,
+    REASONS,
+    Ask,
+    Declined,
+    Dismissal,
+    Hello,
+    Proof,
+    Reason,
+    Receipt,
+    Reply,
+    Result,
+    decode_call,
+    encode,
+    proof_statement,
+)
+from ...common.wire.jobs import JOBS, Job, JobName
+from ..site.release import Site
+from ..site.sqlite_ledger import SqliteLedger
+from .config import KEY_FILE, LEDGER_FILE, SiteConfig
+from .services import Service, open_service
+from .state import run_cost
+
+__all__ = ["Agent", "Dismissed"]
+
+_log = logging.getLogger(__name__)
+
+
+class Dismissed(ProtocolError):
+    def __init__(self, why: str) -> None:
+        super().__init__(f"the server sent this site away: {DISMISSALS[why]}")
+        self.why = why
+
+
+class Agent:
+    """`ending` is set once a run is over for this site: to the file written, or to the error."""
+
+    def __init__(self, config: SiteConfig) -> None:
+        self.config = config
+        self.ending: Path | FedcpError | None = None
+        self._key, self.roster = SiteKey.load(config.state / KEY_FILE), Roster.load(config.roster)
+        if self.roster.sites.get(config.name) != self._key.public:
+            raise InputError(
+                f"{config.roster} does not list {config.name!r} with this site's public key, "
+                f"which is {self._key.public}"
+            )
+        if not config.jobs:
+            raise InputError(f"the config allows no job; give it a table for one of {JOBS}")
+        self.ledger = SqliteLedger(config.state / LEDGER_FILE, config.privacy.total)
+        self._masks = PairwiseMasks(config.name, self._key, self.roster.sites)
+        self._noise = SecureNoise()
+        self._services: dict[JobName, Service] = {}
+
+    def service(self, job: JobName) -> Service:
+        if job not in self._services:
+            self._services[job] = open_service(self.config, job)
+        return self._services[job]
+
+    def respond(self, frame: bytes) -> bytes:
+        try:
+            return encode(self._reply(frame))
+        except Exception as error:
+            _log.error("Failed, and told the server nothing more: %s", _described(error))
+            if isinstance(error, LedgerError):
+                self.ending = error
+            return encode(Declined(reason="failed"))
+
+    def _reply(self, frame: bytes) -> Reply:
+        try:
+            call = decode_call(frame)
+        except ProtocolError as error:
+            return _decline("invalid", error)
+        if isinstance(call, Hello):
+            return self._prove(call)
+        if isinstance(call, Ask):
+            return self._answer(call)
+        self.ending = Dismissed(call.why) if isinstance(call, Dismissal) else self._finish(call)
+        return Receipt()
+
+    def _prove(self, hello: Hello) -> Proof:
+        name, roster, job = self.config.name, self.roster.fingerprint, hello.job
+        declined = self._objection(job)
+        _log.info(
+            "Connected. The server asks to %s at ε = %g%s.",
+            job.name,
+            job.settings.epsilon,
+            f"; this site declines, since {REASONS[declined]}" if declined else "",
+        )
+        signature = self._key.sign(proof_statement(hello.challenge, roster, name))
+        return Proof(site=name, roster=roster, signature=signature.hex(), declined=declined)
+
+    def _objection(self, job: Job) -> Reason | None:
+        """Say early what would be refused later, so that no site pays for a void round.
+
+        This is a courtesy. The protection lies in `Site.release`, which checks every request.
+        """
+        terms, asked = self.config.privacy, job.settings
+        if job.name not in self.config.jobs:
+            return "job"
+        if not self.service(job.name).suits(job):
+            return "task"
+        summed = asked.aggregation != "plain" and len(self.roster.sites) >= asked.colluders + 2
+        if (asked.epsilon == math.inf and not terms.allow_no_noise) or (
+            summed
+            and (asked.colluders < terms.colluders or len(self.roster.sites) < terms.min_sites)
+        ):
+            return "terms"
+        if terms.budget < math.inf:
+            rho = rho_for(asked.epsilon, asked.delta)
+            if self.ledger.spending().plus(Event(rho, rho)).epsilon(terms.delta) > terms.budget:
+                return "budget"
+        return None
+
+    def _answer(self, ask: Ask) -> Reply:
+        if ask.job not in self.config.jobs:
+            return _decline("job", f"the config has no [{ask.job}] table")
+        site = Site(
+            name=self.config.name,
+            holdings=self.service(ask.job).holdings,
+            ledger=self.ledger,
+            policy=self.config.privacy.policy,
+            noise=self._noise,
+            masks=self._masks,
+        )
+        try:
+            return site.release(ask.request)
+        except RefusalError as refusal:
+            return _decline("budget" if isinstance(refusal, BudgetError) else "terms", refusal)
+
+    def _finish(self, result: Result) -> Path | FedcpError:
+        """Finishing reads exact rows, so the server gets the same receipt however it goes."""
+        try:
+            if result.job not in self.config.jobs:
+                raise RefusalError(f"the server ran {result.job}, which the config does not allow")
+            return self.service(result.job).finish(result.outcome, self._privacy(result.run))
+        except Exception as error:
+            _log.error("Could not use the result: %s", _described(error))
+            return FedcpError("the run ended, and this site has no file from it")
+
+    def _privacy(self, run: str) -> dict[str, float]:
+        """State the cost from this site's own ledger, never from the server's word."""
+        entries = [entry for entry in self.ledger.entries() if entry.run == run]
+        cost = run_cost(entries, self.config.privacy.delta)
+        return cost | {"epsilon_of_all_runs": self.ledger.epsilon()}
+
+
+def _decline(reason: Reason, detail: object) -> Declined:
+    _log.warning("Declined a request: %s.", detail)
+    return Declined(reason=reason)
+
+
+def _described(error: Exception) -> str:
+    return str(error) if isinstance(error, FedcpError) else repr(error)

@@ -1,0 +1,53 @@
+"""Each job as a site sees it: the rows behind its queries, and what to make of its outcome."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Protocol
+
+from ...common.errors import ProtocolError
+from ...common.messages.outcome import Outcome
+from ...common.wire.jobs import CalibrateJob, Job, JobName, JobOutcome
+from ..site.release import Holdings
+from .config import SiteConfig
+from .rows import score_holdings
+
+__all__ = ["Service", "open_service"]
+
+
+class Service(Protocol):
+    @property
+    def holdings(self) -> Holdings: ...
+
+    def suits(self, job: Job) -> bool:
+        """Say whether the job's public settings are this site's, without looking at a row."""
+        ...
+
+    def finish(self, outcome: JobOutcome, privacy: dict[str, float]) -> Path:
+        """Write the site's own file, and return its path."""
+        ...
+
+
+def open_service(config: SiteConfig, job: JobName) -> Service:
+    """Read and check the job's rows, so that no later request can fail on one."""
+    return _SERVICES[job](config)
+
+
+class _Calibrate:
+    def __init__(self, config: SiteConfig) -> None:
+        assert config.calibrate is not None
+        self._site, self._path = config.name, config.out / "calibration.json"
+        self.holdings = score_holdings(config.calibrate, config.name)
+
+    def suits(self, job: Job) -> bool:
+        return isinstance(job, CalibrateJob) and job.task == self.holdings.task
+
+    def finish(self, outcome: JobOutcome, privacy: dict[str, float]) -> Path:
+        from ..finishing.finish import finish
+
+        if not isinstance(outcome, Outcome):
+            raise ProtocolError("the server's result is not that of a calibration")
+        replace(finish(outcome, self._site, self.holdings), privacy=privacy).save(self._path)
+        return self._path
+
+
+_SERVICES = {"calibrate": _Calibrate}

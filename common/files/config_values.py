@@ -1,0 +1,86 @@
+"""Configs as validated values, with paths that are relative to the file."""
+
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+from pydantic import AfterValidator, Field, ValidationError, ValidationInfo, field_validator
+
+from ..errors import InputError
+from ..values import Value, explain
+from .atomic import PathLike, write_atomically
+from .configs import read_toml
+
+__all__ = ["Address", "ConfigFile", "ConfigPath", "Seconds", "host_of", "write_config"]
+
+_ADDRESS = re.compile(r"(?:\[([0-9A-Fa-f:.]{2,45})\]|([A-Za-z0-9][\w.-]{0,252})):(\d{1,5})", re.A)
+_SHORT_ESCAPES = dict(zip('btnfr"\\', '\b\t\n\f\r"\\', strict=True))
+
+
+def host_of(address: str) -> str:
+    """Return the host of `HOST:PORT`.
+
+    >>> host_of("[::1]:9092")
+    '::1'
+    """
+    match = _ADDRESS.fullmatch(address)
+    if not match or int(match[3]) > 65535:
+        raise InputError(f"an address is HOST:PORT, such as localhost:9092, not {address!r:.80}")
+    return match[1] or match[2]
+
+
+def _checked_address(address: str) -> str:
+    host_of(address)
+    return address
+
+
+def _beside_config(path: Path, info: ValidationInfo) -> Path:
+    if "\0" in str(path):
+        raise ValueError("a path cannot hold a null character")
+    return (info.context or Path()) / path
+
+
+Address = Annotated[str, AfterValidator(_checked_address)]
+ConfigPath = Annotated[Path, AfterValidator(_beside_config), Field(validate_default=True)]
+Seconds = Annotated[float, Field(ge=0, le=7 * 86400)]
+
+
+class ConfigFile(Value):
+    """The content of one TOML file."""
+
+    format_version: int = 1
+
+    @field_validator("format_version")
+    @classmethod
+    def _known(cls, version: int) -> int:
+        if version != 1:
+            raise ValueError(f"this fedcp reads version 1, not {version}; upgrade fedcp")
+        return version
+
+    @classmethod
+    def load(cls, path: PathLike, **overrides: Any) -> Self:
+        """Read and check the file. An override that is not None replaces a top-level setting."""
+        given = read_toml(path) | {k: v for k, v in overrides.items() if v is not None}
+        try:
+            return cls.model_validate(given, context=Path(path).parent)
+        except ValidationError as error:
+            raise InputError(f"{path}: {explain(error)}") from None
+
+
+def write_config(path: PathLike, content: Mapping[str, Any], *, comment: str) -> None:
+    """Write TOML that `read_toml` reads back. Settings that are None are left out."""
+    import tomli_w
+
+    text = tomli_w.dumps(_without_none({"format_version": 1, **content}))
+    # The reader takes short escapes for a mistyped Windows path, so they are spelled in full.
+    text = re.sub(r'\\([btnfr"\\])', lambda match: f"\\u{ord(_SHORT_ESCAPES[match[1]]):04x}", text)
+    write_atomically(path, "".join(f"# {line}\n" for line in comment.splitlines()) + text)
+
+
+def _without_none(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _without_none(item) for key, item in value.items() if item is not None}
+    if isinstance(value, list | tuple):
+        return [_without_none(item) for item in value]
+    return value

@@ -1,0 +1,37 @@
+"""The list of sites and their public keys. The server and every site hold the same one."""
+
+import hashlib
+import json
+from functools import cached_property
+from typing import Annotated, Self
+
+from pydantic import Field, PlainValidator, model_validator
+
+from ..files.config_values import ConfigFile
+from ..limits import MAX_SITES
+from ..values import Name
+from .keys import PublicKey
+
+__all__ = ["Roster"]
+
+_Key = Annotated[PublicKey, PlainValidator(lambda given: PublicKey.parse(str(given)))]
+
+
+class Roster(ConfigFile):
+    sites: Annotated[dict[Name, _Key], Field(min_length=1, max_length=MAX_SITES)]
+
+    @model_validator(mode="after")
+    def _distinct(self) -> Self:
+        """One owner under two names would count as two of a sum's sites."""
+        owners: dict[bytes, str] = {}
+        for name, key in self.sites.items():
+            for half in (key.signing, key.agreement):
+                if owners.setdefault(half, name) != name:
+                    raise ValueError(f"the sites {owners[half]!r} and {name!r} have the same key")
+        return self
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A hash of the names and keys, in any order, for owners to compare."""
+        entries = sorted((name, str(key)) for name, key in self.sites.items())
+        return hashlib.sha256(json.dumps(entries).encode()).hexdigest()

@@ -1,0 +1,154 @@
+"""Every message, and its bytes: a version, a tag, then JSON or little-endian 64-bit integers.
+
+The server calls and a site replies. Besides an answer, a site can send only its proof of
+identity, a receipt, or a reason from a fixed list. None of these has room for free text.
+"""
+
+from typing import Annotated, Literal
+
+import numpy as np
+from pydantic import Field, TypeAdapter, ValidationError
+
+from ..errors import ProtocolError
+from ..limits import MAX_ANSWER_LENGTH, MAX_MESSAGE_BYTES
+from ..messages.request import Request
+from ..validation import Ints
+from ..values import Name, Value, explain
+from .jobs import Job, JobName, JobOutcome
+
+__all__ = [
+    "DISMISSALS",
+    "REASONS",
+    "Ask",
+    "Call",
+    "Declined",
+    "Dismissal",
+    "Hello",
+    "Proof",
+    "Reason",
+    "Receipt",
+    "Reply",
+    "Result",
+    "decode_call",
+    "decode_reply",
+    "encode",
+    "proof_statement",
+]
+
+_JSON, _INTEGERS = b"\x01J", b"\x01I"
+_Hex32 = Annotated[str, Field(pattern=r"^[0-9a-f]{64}$")]
+
+Reason = Literal["job", "task", "terms", "budget", "invalid", "failed"]
+REASONS: dict[Reason, str] = {
+    "job": "its owner does not allow this job",
+    "task": "its public settings (such as classes, score or ranges) differ from the server's",
+    "terms": "the request is a replay, or outside its owner's terms; its own log says which",
+    "budget": "its privacy budget is too small for this",
+    "invalid": "it found the request malformed or outside the limits",
+    "failed": "it failed; its own log says why",
+}
+DISMISSALS = {
+    "stranger": "its key is not on the server's roster, or its proof is not valid",
+    "roster": "its roster differs from the server's",
+    "duplicate": "another process is connected under its name",
+    "abandoned": "the run could not finish; the server's log says why",
+}
+
+
+class Hello(Value):
+    """Opens every connection, with a challenge that is never used again."""
+
+    kind: Literal["hello"] = "hello"
+    challenge: _Hex32
+    job: Job
+
+
+class Ask(Value):
+    kind: Literal["ask"] = "ask"
+    job: JobName
+    request: Request
+
+
+class Result(Value):
+    kind: Literal["result"] = "result"
+    job: JobName
+    run: Annotated[str, Field(max_length=64)]
+    outcome: JobOutcome
+
+
+class Dismissal(Value):
+    kind: Literal["dismissal"] = "dismissal"
+    why: Literal["stranger", "roster", "duplicate", "abandoned"]
+
+
+class Proof(Value):
+    """A signature over `proof_statement`. With `declined`, the site sits this run out."""
+
+    kind: Literal["proof"] = "proof"
+    site: Name
+    roster: _Hex32
+    signature: Annotated[str, Field(pattern=r"^[0-9a-f]{128}$")]
+    declined: Reason | None = None
+
+
+class Declined(Value):
+    kind: Literal["declined"] = "declined"
+    reason: Reason
+
+
+class Receipt(Value):
+    """Says that a result or a dismissal arrived, and not what came of it."""
+
+    kind: Literal["receipt"] = "receipt"
+
+
+Call = Hello | Ask | Result | Dismissal
+Reply = Proof | Declined | Receipt | Ints
+_CALLS: TypeAdapter[Call] = TypeAdapter(Annotated[Call, Field(discriminator="kind")])
+_REPLIES: TypeAdapter[Reply] = TypeAdapter(
+    Annotated[Proof | Declined | Receipt, Field(discriminator="kind")]
+)
+
+
+def proof_statement(challenge: str, roster: str, site: str) -> bytes:
+    """Return what a site signs. The first two parts have fixed lengths, so it reads one way."""
+    return f"fedcp site proof 1 {challenge} {roster} {site}".encode()
+
+
+def encode(message: Call | Reply) -> bytes:
+    if isinstance(message, np.ndarray):
+        return _within_limit(_INTEGERS + message.astype("<i8", copy=False).tobytes())
+    return _within_limit(_JSON + message.model_dump_json().encode())
+
+
+def decode_call(frame: bytes) -> Call:
+    """Return the server's call, or raise `ProtocolError`."""
+    try:
+        return _CALLS.validate_json(_payload(frame, _JSON))
+    except ValidationError as error:
+        raise ProtocolError(f"the message is not valid: {explain(error):.300}") from None
+
+
+def decode_reply(frame: bytes) -> Reply:
+    """Return a site's reply, or raise `ProtocolError`. The error never quotes the reply."""
+    if frame.startswith(_INTEGERS):
+        payload = _payload(frame, _INTEGERS)
+        if len(payload) % 8 == 0 and len(payload) <= 8 * MAX_ANSWER_LENGTH:
+            return np.frombuffer(payload, dtype="<i8").astype(np.int64)
+        raise ProtocolError("the answer's length is not valid")
+    try:
+        return _REPLIES.validate_json(_payload(frame, _JSON))
+    except ValidationError:
+        raise ProtocolError("the message is not valid") from None
+
+
+def _payload(frame: bytes, tag: bytes) -> bytes:
+    if not _within_limit(frame).startswith(tag):
+        raise ProtocolError("the message is not in this version of fedcp's wire format")
+    return frame[len(tag) :]
+
+
+def _within_limit(frame: bytes) -> bytes:
+    if len(frame) > MAX_MESSAGE_BYTES:
+        raise ProtocolError(f"a message may hold {MAX_MESSAGE_BYTES:,} bytes, not {len(frame):,}")
+    return frame

@@ -1,0 +1,95 @@
+"""The ServerApp: gather the sites, run the job, write the report, and hand out the result."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from flwr.app import Context
+from flwr.serverapp import Grid, ServerApp
+
+from ...common.errors import FedcpError, InputError, ProtocolError
+from ...common.files.documents import write_document
+from ...common.identity.roster import Roster
+from ...common.wire.frames import Result
+from ..federation import Federation, Progress
+from .config import ServerConfig
+from .jobs import check_job, run_job
+from .lobby import Lobby
+from .transport import GridTransport
+
+__all__ = ["Run", "app", "server_app"]
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass
+class Run:
+    """One run of the config's job. Making it checks all that can be checked with no site."""
+
+    config: ServerConfig
+    progress: Progress | None = None
+    watch: Callable[[], None] | None = None  # called while waiting; it may raise
+    report: dict[str, Any] = field(default_factory=dict, init=False)
+
+    def __post_init__(self) -> None:
+        self.roster = Roster.load(self.config.roster)
+        settings, listed = self.config.chosen.settings, len(self.roster.sites)
+        check_job(self.config.chosen)
+        settings.aggregation_for(listed)
+        self._fewest = self.config.min_sites or min(listed, settings.colluders + 2)
+        if self._fewest > listed:
+            raise InputError(f"min_sites is {self._fewest}, and the roster lists {listed} site(s)")
+
+    def conduct(self, grid: Grid) -> None:
+        config, job = self.config, self.config.chosen
+        lobby = Lobby(grid, self.roster, job, timeout=config.round_timeout, watch=self.watch)
+        transport = GridTransport(lobby, rejoin_wait=config.rejoin_wait)
+        try:
+            sites, absent = self._gather(lobby)
+            federation = Federation(transport, sites, job.settings, progress=self.progress)
+            outcome, report = run_job(federation, job)
+        except FedcpError:
+            transport.abandon()
+            raise
+        result = Result(job=job.name, run=federation.run, outcome=outcome)
+        delivered = transport.deliver(result, sites)
+        self.report = report | {
+            "job": job.name,
+            "dropped": absent | report["dropped"],
+            "roster": self.roster.fingerprint,
+            "delivered": delivered,
+            "turned_away": lobby.turned_away,
+            "bytes": transport.traffic,
+        }
+        write_document(config.out / "report.json", "report", self.report)
+
+    def _gather(self, lobby: Lobby) -> tuple[list[str], dict[str, str]]:
+        """Return the sites that will take part, and why each other one will not."""
+        listed, wait = self.roster.sites, self.config.wait
+        _log.info("Waiting up to %g s for %d site(s).", wait, len(listed))
+        lobby.wait_until(lambda: len(lobby.seats) == len(listed), wait)
+        absent = {site: "it did not join" for site in listed if site not in lobby.seats}
+        absent |= {site: seat.declined for site, seat in lobby.seats.items() if seat.declined}
+        sites = [site for site in listed if site not in absent]
+        if len(sites) < self._fewest:
+            why = "; ".join(f"{site!r}: {reason}" for site, reason in absent.items())
+            raise ProtocolError(
+                f"the run needs at least {self._fewest} site(s), and has {len(sites)} ({why}). "
+                "No budget was spent"
+            )
+        return sites, absent
+
+
+def server_app(run_for: Callable[[Context], Run]) -> ServerApp:
+    built = ServerApp()
+
+    @built.main()
+    def main(grid: Grid, context: Context) -> None:
+        run_for(context).conduct(grid)
+
+    return built
+
+
+# For SuperLink, where the run's `config` setting is the path of the server's config.
+app = server_app(lambda context: Run(ServerConfig.load(str(context.run_config["config"]))))

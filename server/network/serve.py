@@ -1,0 +1,31 @@
+"""What `fedcp server` does: one run over gRPC."""
+
+import logging
+from typing import Any
+
+from ..federation import Progress
+from .adapter import listening
+from .app import Run, server_app
+from .config import ServerConfig
+
+__all__ = ["serve"]
+
+_log = logging.getLogger(__name__)
+
+
+def serve(
+    config: ServerConfig, *, insecure: bool = False, progress: Progress | None = None
+) -> dict[str, Any]:
+    """Run the config's job, and return the public report. `insecure` turns TLS off."""
+    run = Run(config, progress)
+    with listening(config.listen, None if insecure else config.tls_identity()) as grid:
+        _log.info(
+            "Listening on %s:%d, %s. The job is %s, and the roster's fingerprint %.16s.",
+            config.listen.rpartition(":")[0],
+            grid.port,
+            "in PLAIN TEXT" if insecure else "with TLS",
+            config.job,
+            run.roster.fingerprint,
+        )
+        grid.host(server_app(lambda _: run))
+    return run.report

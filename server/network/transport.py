@@ -1,0 +1,95 @@
+"""Requests and results, carried over any Flower grid to the sites in a lobby."""
+
+import logging
+import time
+from collections.abc import Collection, Iterable
+
+import numpy as np
+from flwr.app import Message
+
+from ...common.errors import ProtocolError
+from ...common.messages.request import Request
+from ...common.validation import Ints
+from ...common.wire.carriage import frame_in
+from ...common.wire.frames import REASONS, Ask, Declined, Dismissal, Result, decode_reply, encode
+from ..federation import Failure
+from .lobby import Lobby
+
+__all__ = ["GridTransport"]
+
+_log = logging.getLogger(__name__)
+
+
+class GridTransport:
+    def __init__(self, lobby: Lobby, *, rejoin_wait: float) -> None:
+        self._lobby, self._rejoin_wait = lobby, rejoin_wait
+        self.traffic = {site: {"sent": 0, "received": 0} for site in lobby.roster.sites}
+
+    def exchange(self, request: Request) -> dict[str, Ints | Failure]:
+        lobby, sites = self._lobby, request.participants
+        lobby.wait_until(lambda: all(site in lobby.seats for site in sites), self._rejoin_wait)
+        replies = self._send(encode(Ask(job=lobby.job.name, request=request)), sites)
+        answers: dict[str, Ints | Failure] = {}
+        for site in sites:
+            if site not in replies:
+                answer: Ints | Failure = Failure("its connection was lost", refused=True)
+            elif (reply := replies[site]) is None or reply.has_error():
+                lobby.vacate(site)
+                answer = Failure(
+                    f"it did not answer within {lobby.timeout:g} s"
+                    if reply is None
+                    else "its connection was lost, or its reply was too large"
+                )
+            else:
+                answer = _answer_in(frame_in(reply))
+            if isinstance(answer, Failure):
+                _log.info("%r left in round %d: %s.", site, request.round + 1, answer.reason)
+            answers[site] = answer
+        return answers
+
+    def deliver(self, result: Result, expected: Collection[str]) -> list[str]:
+        """Send the result to every site present, and wait a while for the `expected` ones.
+
+        Return the sites that confirmed it.
+        """
+        lobby, frame = self._lobby, encode(result)
+        deadline, delivered = time.monotonic() + self._rejoin_wait, set[str]()
+        lobby.wait_until(lambda: True, 0)
+        while True:
+            for site, reply in self._send(frame, lobby.seats.keys() - delivered, last=True).items():
+                if reply is not None and reply.has_content():
+                    delivered.add(site)
+                else:
+                    lobby.vacate(site)
+            remaining = deadline - time.monotonic()
+            if delivered.issuperset(expected) or remaining <= 0:
+                return sorted(delivered)
+            lobby.wait_until(lambda: bool(lobby.seats.keys() - delivered), remaining)
+
+    def abandon(self) -> None:
+        """Tell the sites that no result will come."""
+        self._send(encode(Dismissal(why="abandoned")), self._lobby.seats, last=True)
+
+    def _send(
+        self, frame: bytes, sites: Iterable[str], *, last: bool = False
+    ) -> dict[str, Message | None]:
+        """Return the reply of each site that has a seat, or None where it was silent."""
+        lobby = self._lobby
+        nodes = {lobby.seats[site].node: site for site in sites if site in lobby.seats}
+        messages = [lobby.message(node, frame, last=last) for node in nodes]
+        arrived = lobby.grid.send_and_receive(messages, timeout=lobby.timeout) if nodes else ()
+        replies = {reply.metadata.src_node_id: reply for reply in arrived}
+        for node, site in nodes.items():
+            self.traffic[site]["received"] += len(frame)
+            self.traffic[site]["sent"] += len(frame_in(replies[node])) if node in replies else 0
+        return {site: replies.get(node) for node, site in nodes.items()}
+
+
+def _answer_in(frame: bytes) -> Ints | Failure:
+    try:
+        reply = decode_reply(frame)
+    except ProtocolError:
+        reply = None
+    if isinstance(reply, Declined):
+        return Failure(REASONS[reply.reason], refused=reply.reason != "failed")
+    return reply if isinstance(reply, np.ndarray) else Failure("its answer was malformed")

@@ -1,0 +1,64 @@
+"""Worst cases for the calibration queries."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ...client.site.holdings import ScoreHoldings
+from ...common.conformal.ranks import RankScale
+from ...common.conformal.task import Task
+from ...common.queries import LabelCounts, PinballGradient, ScoreHistogram
+from .case import CAP, PERSON_ROWS, SITE, Case
+
+__all__ = ["score_cases"]
+
+_CLASSES = ("a", "b")
+
+
+def score_cases() -> Iterator[Case]:
+    rows, people = Task(classes=_CLASSES), Task(classes=_CLASSES, rows_per_person=CAP)
+    by_row, by_person = _neighbours(rows), _neighbours(people)
+    yield Case(LabelCounts(task=rows), "one row", *by_row)
+    yield Case(LabelCounts(task=people), "one person", *by_person)
+
+    table = ScoreHistogram(task=rows, edges=(0.5,), by_group=True)
+    yield Case(table, "one row", *by_row)
+    yield Case(table, "secure sum", *by_row, sites=4, honest=3)
+    yield Case(table, "secure share, all collude", *by_row, sites=4, honest=1, all_collude=True)
+    residuals = Task(score="absolute", score_range=(0, 1), target_edges=(0,))
+    yield Case(
+        ScoreHistogram(task=residuals, edges=(0.5,)),
+        "a target far out of range",
+        ScoreHoldings.from_outputs(residuals, [0.0], [0.1]),
+        ScoreHoldings.from_outputs(residuals, [0.0, 0.0], [0.1, 1e12]),
+    )
+
+    yield Case(_pinball(rows), "one row", *by_row)
+    yield Case(_pinball(people), "one person", *by_person)
+    steps = _pinball(rows, local_steps=3, step_sizes=(1e-3, 1e-3), site_counts={SITE: (2, 2)})
+    # With local steps, a site's own noise must meet the claim, even inside a secure sum.
+    yield Case(steps, "local steps, secure share", *by_row, sites=17, honest=1)
+
+
+def _neighbours(task: Task) -> tuple[ScoreHoldings, ScoreHoldings]:
+    """Four easy rows, and then also the rows of someone whom the model gets wholly wrong."""
+    extra = PERSON_ROWS if task.rows_per_person > 1 else 1
+    probabilities = np.array([[1.0, 0.0], [0.0, 1.0]] * 2 + [[1.0, 0.0]] * extra)
+    labels = np.array(_CLASSES * 2 + ("b",) * extra)
+    persons = np.minimum(np.arange(len(labels)), 4)
+    absent = ScoreHoldings.from_outputs(task, probabilities[:4], labels[:4], persons=persons[:4])
+    return absent, ScoreHoldings.from_outputs(task, probabilities, labels, persons=persons)
+
+
+def _pinball(task: Task, **steps: Any) -> PinballGradient:
+    """The added rows lie far above both targets, and their class has the largest weights."""
+    return PinballGradient(
+        task=task,
+        alpha=0.1,
+        scale=RankScale(knots=tuple(task.to_axis(task.bounds).tolist()), ranks=(0, 1)),
+        smoothing=0.002,
+        positions=(0.4, 0.6),
+        weights=((0.2, 1.0), (0.5, 1.0)),
+        **steps,
+    )

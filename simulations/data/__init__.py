@@ -1,0 +1,1 @@
+"""Where a sweep's sites come from: users' rows, or generators with known truth."""

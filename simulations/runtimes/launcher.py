@@ -1,0 +1,53 @@
+"""Starts a process for each site of a simulated run.
+
+It loads the libraries once and, on Linux, forks, which saves each site some seconds. It reads the
+sites' configs as one line of JSON, and stops them when its input closes or one of them fails.
+"""
+
+import json
+import multiprocessing
+import os
+import sys
+import threading
+from multiprocessing.connection import wait
+
+from ...client.network.attend import attend
+from ...client.network.config import SiteConfig
+from ...common.errors import FedcpError
+from ...common.privacy.accounting import Spending
+from ...common.privacy.noise import SecureNoise
+
+__all__: list[str] = []
+
+
+def _site(config: str) -> None:
+    try:
+        list(attend(SiteConfig.load(config)))
+    except FedcpError as error:
+        sys.exit(str(error))
+
+
+def _main() -> None:
+    SecureNoise(), Spending().epsilon(0.5)  # each loads a library, and draws nothing
+    context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
+    configs = json.loads(sys.stdin.readline())
+    sites = [context.Process(target=_site, args=[path], daemon=True) for path in configs]  # type: ignore[attr-defined]
+    for site in sites:
+        site.start()
+
+    def stop_with_parent() -> None:
+        os.read(sys.stdin.fileno(), 1)
+        for site in sites:
+            site.kill()
+
+    threading.Thread(target=stop_with_parent, daemon=True).start()
+    running = {site.sentinel: site for site in sites}
+    while running:
+        site = running.pop(wait(running)[0])
+        site.join()
+        if site.exitcode:
+            sys.exit(1)
+
+
+if __name__ == "__main__":
+    _main()

@@ -1,0 +1,97 @@
+"""A trial federation on Flower's stock SuperLink and SuperNodes, in plain text on loopback."""
+
+import json
+import socket
+import time
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import Any
+
+from ...common.errors import ProtocolError
+from ...common.files.atomic import write_atomically
+from ..trial.folders import Trial
+from .children import Children
+
+__all__ = ["run_on_superlink"]
+
+_HOST = "127.0.0.1"
+_START_SECONDS = 300
+_PROJECT = """\
+[project]
+name = "fedcp-run"
+version = "1.0.0"
+description = "Points at the installed fedcp"
+license = "MIT"
+
+[tool.flwr.app]
+publisher = "fedcp"
+
+[tool.flwr.app.components]
+serverapp = "fedcp.server.network.app:app"
+clientapp = "fedcp.client.network.app:app"
+
+[tool.flwr.app.config]
+config = {config}
+"""
+_CONNECTION = """\
+[superlink]
+default = "trial"
+
+[superlink.trial]
+address = "{address}"
+insecure = true
+"""
+
+
+def run_on_superlink(children: Children, trial: Trial) -> dict[str, Any]:
+    """Return the server's report, once the run has ended."""
+    link_port, *node_ports = _free_ports(1 + len(trial.sites))
+    link, local = f"{_HOST}:{link_port}", ["--insecure", "--host", _HOST, "--port"]
+    children.start(
+        "SuperLink",
+        ["flower-superlink", *local, link_port, "--disable-runtime-dependency-installation"],
+    )
+    _await_port(children, link_port)
+    for number, (config, port) in enumerate(zip(trial.sites.values(), node_ports, strict=True)):
+        setting = children.folder / f"node-{number}.toml"
+        write_atomically(setting, f"config = {_quoted(config)}\n")
+        command = ["flower-supernode", *local, port, "--superlink", link, "--node-config", setting]
+        children.start(f"SuperNode {number}", command)
+
+    app = children.folder / "app"
+    write_atomically(app / "pyproject.toml", _PROJECT.format(config=_quoted(trial.server)))
+    write_atomically(children.folder / "flower" / "config.toml", _CONNECTION.format(address=link))
+    run = children.start("the run", ["flwr", "run", app, "trial", "--stream"])
+    report = trial.server.parent / "results" / "report.json"
+    while run.poll() is None and not report.exists():
+        children.check()
+        time.sleep(0.2)
+    if not report.exists():  # `flwr run` succeeds even when the app fails
+        raise ProtocolError(f"the run on SuperLink failed: {children.last_words('the run')}")
+    saved = json.loads(report.read_bytes(), object_hook=_with_infinities)
+    return {key: value for key, value in saved.items() if key not in ("kind", "format_version")}
+
+
+def _with_infinities(fields: dict[str, Any]) -> dict[str, Any]:
+    costs = ("epsilon", "epsilon_if_all_collude", "rho")
+    return {k: float(v) if k in costs and v == "inf" else v for k, v in fields.items()}
+
+
+def _quoted(path: Path) -> str:
+    return json.dumps(str(path), ensure_ascii=False)
+
+
+def _free_ports(count: int) -> list[int]:
+    with ExitStack() as stack:
+        held = [stack.enter_context(socket.create_server((_HOST, 0))) for _ in range(count)]
+        return [each.getsockname()[1] for each in held]
+
+
+def _await_port(children: Children, port: int) -> None:
+    deadline = time.monotonic() + _START_SECONDS
+    while time.monotonic() < deadline:
+        children.check()
+        with suppress(OSError), socket.create_connection((_HOST, port), timeout=1):
+            return
+        time.sleep(0.2)
+    raise ProtocolError(f"SuperLink did not start: {children.last_words('SuperLink')}")

@@ -1,0 +1,118 @@
+"""The plain answer for each situation: the smallest ε tried at which joining helps."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import groupby
+
+from .grid import Cell, Situation
+from .summary import FEWEST_REPEATS, Summary
+
+__all__ = ["Answer", "answers", "series_names"]
+
+_SHORTFALL = 0.005  # of mean coverage, beyond which the answer points it out
+_VARIANTS = {
+    "aggregation": "{}",
+    "dropout": "dropout {:g}",
+    "rounds": "{} rounds",
+    "local_steps": "{} local step(s)",
+}
+
+
+@dataclass(frozen=True)
+class Answer:
+    """`epsilon` is None where no private method clearly helps. `summaries` start with alone's."""
+
+    situation: str
+    epsilon: float | None
+    text: str
+    summaries: tuple[Summary, ...]
+
+
+def answers(summaries: Sequence[Summary]) -> list[Answer]:
+    return [
+        _answer(situation, tuple(group))
+        for situation, group in groupby(summaries, lambda summary: summary.cell.situation)
+    ]
+
+
+def series_names(cells: Sequence[Cell]) -> dict[Cell, str]:
+    """Name each cell by its method, and by those settings, bar ε, that are swept."""
+    swept = [
+        name for name in _VARIANTS if len({getattr(cell, name) for cell in cells} - {None}) > 1
+    ]
+
+    def name_of(cell: Cell) -> str:
+        values = {name: getattr(cell, name) for name in swept}
+        shown = [_VARIANTS[name].format(v) for name, v in values.items() if v is not None]
+        return ", ".join([cell.method, *shown])
+
+    return {cell: name_of(cell) for cell in cells}
+
+
+def _answer(situation: Situation, summaries: tuple[Summary, ...]) -> Answer:
+    private = [summary for summary in summaries if summary.cell.epsilon is not None]
+    helping = [summary for summary in private if summary.verdict == "helps"]
+    if not helping:
+        return Answer(_describe(situation), None, _why_not(situation, private), summaries)
+    best = min(helping, key=lambda summary: (summary.cell.epsilon, summary.error.value))
+    text = _how_it_helps(best, summaries)
+    return Answer(_describe(situation), best.cell.epsilon, text, summaries)
+
+
+def _how_it_helps(best: Summary, summaries: Sequence[Summary]) -> str:
+    alone, epsilon = summaries[0], best.cell.epsilon or 0
+    names, target = series_names([s.cell for s in summaries]), 1 - best.cell.situation.alpha
+    text = (
+        f"The smallest ε tried at which joining helps is {epsilon:g}, with {names[best.cell]}. "
+        f"A site's coverage is then {100 * best.error.value:.2f} points from "
+        f"{100 * target:.4g}%, against {100 * alone.error.value:.2f} alone; "
+        f"the mean size is {best.mean_size.value:.3g}, against {alone.mean_size.value:.3g}."
+    )
+    if best.coverage.high < target - _SHORTFALL:
+        text += f" Mean coverage falls short, though, at {best.coverage.value:.1%}."
+    if best.epsilon_spent > epsilon:
+        text += f" Rounds repeated after a dropout raise the cost to ε = {best.epsilon_spent:.3g}."
+    smaller = [s for s in summaries if (s.cell.epsilon or math.inf) < epsilon]
+    if unsure := _epsilons(smaller, "cannot tell"):
+        text += f" At ε = {unsure}, this sweep cannot tell."
+    if worse := _epsilons([s for s in summaries if names[s.cell] == names[best.cell]], "hurts"):
+        text += f" At ε = {worse}, the same method is worse than staying alone."
+    return text
+
+
+def _why_not(situation: Situation, private: Sequence[Summary]) -> str:
+    if not private:
+        return "No private method was swept, so this sweep does not say whether joining helps."
+    if situation.design.sites == 1:
+        return "One site has nobody to join. Give a shift (--shift) to partition the rows."
+    if all(summary.verdict == "failed" for summary in private):
+        return "Every private method failed, so this sweep does not say whether joining helps."
+    repeats = max(summary.repeats for summary in private)
+    if repeats < FEWEST_REPEATS:
+        return (
+            f"{repeats} repeat(s) cannot tell at which ε joining helps: a verdict needs at least "
+            f"{FEWEST_REPEATS}."
+        )
+    unsure = _epsilons(private, "cannot tell")
+    if not unsure:
+        return "Joining helps at no ε tried: staying alone is at least as close to the target."
+    text = (
+        f"There is no ε tried at which joining clearly helps. At ε = {unsure}, {repeats} repeats "
+    )
+    if situation.design.shift is None:
+        return text + "cannot tell; more repeats may, unless the sites' rows are too few."
+    return text + "cannot tell; more repeats may."
+
+
+def _epsilons(summaries: Sequence[Summary], verdict: str) -> str:
+    values = sorted({s.cell.epsilon or 0 for s in summaries if s.verdict == verdict})
+    return ", ".join(f"{value:g}" for value in values)
+
+
+def _describe(situation: Situation) -> str:
+    design = situation.design
+    rows = f"{design.rows:,} rows each" if design.rows else "half of each one's rows"
+    sites = f"{design.sites:,} " + ("natural site(s)" if design.shift is None else "site(s)")
+    shift = "" if design.shift is None else f", shift {design.shift:g}"
+    return f"{sites}, {rows}{shift}, α = {situation.alpha:g}, score {situation.score}"

@@ -1,0 +1,44 @@
+"""A sweep's settings in a TOML file. The keys are the flags' names."""
+
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+from ...common.errors import InputError
+from ...common.files.atomic import PathLike
+from ...common.files.configs import read_toml
+from ...common.tables import ReadOptions
+from ...common.tables.options import ROLES
+from .grid import Grid
+
+__all__ = ["read_config"]
+
+_READING = {
+    f"{field.name}_column" if field.name in ROLES else field.name: field.name
+    for field in fields(ReadOptions)
+}
+_KNOWN = {"files", "out", "scenario", "repeats", "seed", "workers", *_READING, *Grid.model_fields}
+
+
+def read_config(path: PathLike) -> dict[str, Any]:
+    """Return the arguments of `sweep` that a file gives. Its paths start at its own folder."""
+    given = {key.replace("-", "_"): value for key, value in read_toml(path).items()}
+    if unknown := sorted(set(given) - _KNOWN):
+        raise InputError(
+            f"{path}: {unknown[0]!r} is not a known setting; those are {', '.join(sorted(_KNOWN))}"
+        )
+
+    def text(key: str, value: Any) -> str:
+        if not isinstance(value, str) or "\0" in value:
+            raise InputError(f"{path}: {key} must be text in quotes, not {value!r:.80}")
+        return value
+
+    folder = Path(path).parent
+    if "files" in given:
+        files = given.pop("files")
+        names = files if isinstance(files, list) else [files]
+        given["data"] = [folder / text("files", name) for name in names]
+    if "out" in given:
+        given["out"] = folder / text("out", given["out"])
+    reading = {name: text(key, given.pop(key)) for key, name in _READING.items() if key in given}
+    return given | {"reading": ReadOptions(**reading)}

@@ -1,0 +1,58 @@
+"""Sharing the unfinished runs out through joblib, and recording them in order."""
+
+from collections.abc import Iterator, Sequence
+from itertools import chain, groupby, islice
+from typing import Any
+
+from joblib import Parallel, delayed, effective_n_jobs
+from joblib.parallel import get_active_backend
+
+from ...server.federation import Progress
+from ..data.draws import Source
+from .grid import Cell, Grid
+from .journal import Journal
+from .runs import run_cells
+
+__all__ = ["complete"]
+
+_BATCH = 32  # the most runs in one task, which draws its data once
+
+
+def complete(
+    journal: Journal,
+    source: Source,
+    grid: Grid,
+    cells: Sequence[Cell],
+    *,
+    repeats: int,
+    workers: int | None,
+    progress: Progress | None,
+) -> None:
+    """Do every run that the journal lacks."""
+    total = repeats * len(cells)
+    tasks = (
+        delayed(run_cells)(source, grid, batch, journal.seed, repeat)
+        for repeat, batch in _batches(cells, journal.runs, repeats)
+    )
+    for records in chain([[]], _results(tasks, workers) if journal.runs < total else ()):
+        journal.append(records)
+        if progress:
+            progress(min(journal.runs, total), total)
+
+
+def _batches(cells: Sequence[Cell], done: int, repeats: int) -> Iterator[tuple[int, list[Cell]]]:
+    for repeat in range(done // len(cells), repeats):
+        remaining = cells[max(done - repeat * len(cells), 0) :]
+        for _, alike in groupby(remaining, lambda cell: cell.situation.design):
+            while batch := list(islice(alike, _BATCH)):
+                yield repeat, batch
+
+
+def _results(tasks: Iterator[Any], workers: int | None) -> Iterator[Any]:
+    """Yield the tasks' results in order. A backend that cannot stream them gets short waves."""
+    if get_active_backend()[0].supports_return_generator:
+        yield from Parallel(n_jobs=workers, return_as="generator", batch_size=1)(tasks)
+        return
+    with Parallel(n_jobs=workers) as parallel:
+        while wave := list(islice(tasks, 4 * effective_n_jobs(workers))):
+            yield from parallel(wave)
