@@ -1,6 +1,6 @@
 """The site-local calibrators on raw tables: fitting, saving, applying and screening."""
 
-from .calibrator import LocalCalibrator, local_intervals
+from .calibrator import LocalCalibrator
 from .predictor import load_predictor
 
-__all__ = ["LocalCalibrator", "load_predictor", "local_intervals"]
+__all__ = ["LocalCalibrator", "load_predictor"]

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ...common.conformal.layout import Layout
 from ...common.errors import InputError
@@ -16,7 +15,7 @@ from .methods import Band, Conditional, Stable
 from .rows import Rows
 from .tracking import Online
 
-__all__ = ["LocalCalibrator", "fitting_rows", "local_intervals", "sets_within"]
+__all__ = ["LocalCalibrator", "fitting_rows", "sets_within"]
 
 _KIND = "local-calibrator"
 _METHODS: dict[str, Any] = {
@@ -39,7 +38,8 @@ class LocalCalibrator:
     """It holds exact values of the site's rows, so its file stays at the site.
 
     `truth` is the column of targets or labels, if the user named it. `positive` is the text that
-    counts as a target of 1, where the target is not a number.
+    counts as a target of 1, where the target is not a number. `fingerprint` tells the fitting
+    rows from others.
     """
 
     name: str
@@ -47,6 +47,7 @@ class LocalCalibrator:
     layout: Layout
     rows: int
     guarantee: str
+    fingerprint: str
     method: Stable | Conditional | Band | Online
     truth: str | None = None
     positive: str | None = None
@@ -69,7 +70,7 @@ class LocalCalibrator:
         method = _METHODS[name].fit(rows if name == "online" else rows.shuffled(seed), alpha)
         group = None if rows.groups is None else layout.group
         layout = layout.read_by(name).model_copy(update={"group": group})
-        return cls(name, alpha, layout, len(rows), guarantee, method)
+        return cls(name, alpha, layout, len(rows), guarantee, rows.fingerprint(), method)
 
     @property
     def statement(self) -> str:
@@ -96,6 +97,7 @@ class LocalCalibrator:
             "alpha": self.alpha,
             "rows": self.rows,
             "guarantee": self.guarantee,
+            "fingerprint": self.fingerprint,
             "statement": self.statement,
             "layout": self.layout.model_dump(),
             "truth": self.truth,
@@ -115,6 +117,7 @@ class LocalCalibrator:
                 Layout.checked(**document["layout"]),
                 check_count(document["rows"], "rows"),
                 check_choice(document["guarantee"], "guarantee", ("exact", "approximate")),
+                str(document["fingerprint"]),
                 _METHODS[name].from_state(document["state"]),
                 *(document[field] and str(document[field]) for field in ("truth", "positive")),
             )
@@ -152,33 +155,3 @@ def fitting_rows(rows: Rows) -> Rows:
 def sets_within(intervals: Floats, probabilities: Floats) -> Bools:
     """Return the classes whose score, 1 − p, lies in each row's interval."""
     return 1 - probabilities <= intervals[:, 1:]
-
-
-def local_intervals(
-    calibrator: str,
-    X: ArrayLike,
-    y: ArrayLike,
-    X_new: ArrayLike,
-    *,
-    y_new: ArrayLike | None = None,
-    predictions: ArrayLike | None = None,
-    predictions_new: ArrayLike | None = None,
-    alpha: float = 0.1,
-    seed: int = 0,
-) -> Floats:
-    """Fit as `fedcp local` does, on numeric features, and return (rows, 2) intervals at `X_new`.
-
-    Only the online calibrator reads `y_new`, and each value only after that row's interval.
-
-    >>> x = np.random.default_rng(0).uniform(size=(300, 2))
-    >>> local_intervals("stable", x, x[:, 0] + x[::-1, 1], x[:5]).shape
-    (5, 2)
-    """
-    old, new = Rows.from_arrays(X, y, predictions), Rows.from_arrays(X_new, y_new, predictions_new)
-    columns = old.numeric.shape[1]
-    if new.numeric.shape[1] != columns or (predictions is None) != (predictions_new is None):
-        raise InputError("the new rows need the same columns, and predictions if the old have them")
-    names = [f"x{column:04}" for column in range(columns)]
-    layout = Layout.checked(numeric=names, prediction=predictions is not None)
-    fitted = LocalCalibrator.fit(calibrator, old, layout, alpha=alpha, seed=seed)
-    return fitted.intervals(new, seed=seed)

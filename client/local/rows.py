@@ -74,6 +74,11 @@ class Rows:
         known = ~np.isnan(self.targets)
         return known if self.predictions is None else known & ~np.isnan(self.predictions)
 
+    def fingerprint(self) -> str:
+        """Return a hash of the complete rows' features and targets, in any order."""
+        keys = content_keys([self.numeric, self.categorical, self.targets])[self.complete]
+        return f"{keys.sum():016x}"
+
     def keys(self) -> Keys:
         """Return a key for each row, from its content and from how many copies precede it.
 
@@ -105,14 +110,8 @@ class Rows:
 
     def _ranks(self) -> Ints:
         """Rank the rows by exact content, so that nothing rests on hashes never colliding."""
-        columns = np.array(
-            [
-                np.unique(column if column.dtype == object else _bits(column), return_inverse=True)[
-                    1
-                ]
-                for column in _columns(vars(self).values())
-            ]
-        )
+        exact = (c if c.dtype == object else _bits(c) for c in _columns(vars(self).values()))
+        columns = np.array([np.unique(column, return_inverse=True)[1] for column in exact])
         order, ranks = np.lexsort(columns), np.zeros(len(self), dtype=np.int64)
         ranks[order[1:]] = np.diff(columns[:, order]).any(axis=0).cumsum()
         return ranks

@@ -9,6 +9,7 @@ A block's rows, and their order, follow from those rows and from public values a
 """
 
 from collections.abc import Iterator
+from itertools import islice
 
 import numpy as np
 
@@ -19,23 +20,35 @@ __all__ = ["blocks_of", "units_of"]
 
 
 def blocks_of(rows: Rows, count: int, terms: Terms, *, in_order: bool) -> Iterator[Rows]:
-    """Yield the complete rows of evenly spaced blocks: at most `max_blocks` of the `count`."""
+    """Yield the complete rows of evenly spaced blocks: at most `max_blocks` of the `count`.
+
+    A block is cut at twice `block_rows`, so a false `count` cannot raise the work.
+    """
+    for block in _blocks(rows, count, terms, in_order):
+        yield block.take(slice(2 * terms.block_rows))
+
+
+def units_of(rows: Rows, count: int, terms: Terms) -> Iterator[Rows]:
+    """Yield each row of those same blocks alone, or each person's rows together.
+
+    The cut falls after twice `block_rows` units. One more unit may push one other out, which
+    still replaces just one vector.
+    """
+    for block in _blocks(rows, count, terms, in_order=False):
+        units = (
+            np.arange(len(block), dtype=np.uint64) if rows.persons is None else block.unit_keys()
+        )
+        yield from islice(_gathered(block, units), 2 * terms.block_rows)
+
+
+def _blocks(rows: Rows, count: int, terms: Terms, in_order: bool) -> Iterator[Rows]:
     if in_order and rows.persons is None:
         numbers = (np.arange(len(rows)) // terms.block_rows).astype(np.uint64)
     else:
         numbers = rows.unit_keys() % np.uint64(count)
-    stride = np.uint64(terms.stride(count))
-    used = rows.complete & (numbers < count) & (numbers % stride == 0)
+    used = rows.complete & (numbers < count) & (numbers % np.uint64(terms.stride(count)) == 0)
     for block in _gathered(rows.take(used), numbers[used]):
-        yield (block if in_order else block.shuffled(1)).take(slice(2 * terms.block_rows))
-
-
-def units_of(rows: Rows, count: int, terms: Terms) -> Iterator[Rows]:
-    """Yield each complete row of those same blocks alone, or each person's rows together."""
-    keys, stride = rows.unit_keys(), np.uint64(terms.stride(count))
-    used = rows.complete & (keys % np.uint64(count) % stride == 0)
-    units = np.arange(len(rows), dtype=np.uint64) if rows.persons is None else keys
-    return _gathered(rows.take(used), units[used])
+        yield block if in_order else block.shuffled(1)
 
 
 def _gathered(rows: Rows, numbers: Keys) -> Iterator[Rows]:

@@ -49,9 +49,9 @@ class SurveyHoldings:
 
     def __init__(self, task: SurveyTask, rows: Rows, offer: Offer | None = None) -> None:
         self.task, self.offer = task, offer or Offer()
-        if rows.persons is not None:
-            rows = rows.take(first_rows_of_each(rows.persons, task.rows_per_person))
         self.rows = rows
+        if rows.persons is not None:
+            self.rows = rows.take(first_rows_of_each(rows.persons, task.rows_per_person))
         self._deployed: dict[str, LocalCalibrator] = {}
         for given in self.offer.deployed:
             saved = given if isinstance(given, LocalCalibrator) else LocalCalibrator.load(given)
@@ -61,6 +61,11 @@ class SurveyHoldings:
                 raise InputError(
                     f"the deployed {saved.name} calibrator reads other columns or classes than "
                     "the survey declares"
+                )
+            if saved.fingerprint == rows.fingerprint():
+                raise InputError(
+                    f"the deployed {saved.name} calibrator was fitted on these same rows, which "
+                    "the survey would then not protect; give it other rows to audit"
                 )
             self._deployed[saved.name] = saved
         self._summed = lru_cache(maxsize=16)(self._sum)  # a void round is asked again

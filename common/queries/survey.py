@@ -11,9 +11,25 @@ from ..values import Name, Value
 from .base import UNIT, Query
 from .tally import Scale, Tally
 
-__all__ = ["MAX_GROUPS", "OFFERED", "Mode", "SurveyQuery", "SurveyTask", "Terms"]
+__all__ = [
+    "MAX_GROUPS",
+    "OFFERED",
+    "Alpha",
+    "BlockRows",
+    "Blocks",
+    "Mode",
+    "SurveyQuery",
+    "SurveyTask",
+    "Terms",
+    "Width",
+]
 
 Mode = Literal["blocks", "deployed"]
+Alpha = Annotated[float, Field(ge=1e-6, le=0.999)]
+Width = Annotated[float, Field(ge=1e-100, le=1e100)]
+BlockRows = Annotated[int, Field(ge=30, le=MAX_ROWS)]
+Blocks = Annotated[int, Field(ge=1, le=MAX_ROWS)]
+
 MAX_GROUPS = 64
 OFFERED = 2**36  # an owner's "yes" in the census, far above any noise that a request may carry
 
@@ -43,10 +59,10 @@ class Terms(Value):
     """How the calibrators are audited. A site evaluates at most `max_blocks` blocks."""
 
     mode: Mode
-    alpha: Annotated[float, Field(ge=1e-6, le=0.999)]
-    max_width: Annotated[float, Field(ge=1e-100, le=1e100)]
-    block_rows: Annotated[int, Field(ge=30, le=MAX_ROWS)]
-    max_blocks: Annotated[int, Field(ge=1, le=MAX_ROWS)]
+    alpha: Alpha
+    max_width: Width
+    block_rows: BlockRows
+    max_blocks: Blocks
 
     def by_row(self, calibrator: str) -> bool:
         """Whether each audited row is a block of its own, as nothing is learnt from it."""
@@ -74,9 +90,7 @@ class SurveyQuery(Query):
     task: SurveyTask
     terms: Terms
     calibrator: CalibratorName | None = None
-    blocks: Annotated[
-        dict[Name, Annotated[int, Field(ge=1, le=MAX_ROWS)]], Field(max_length=MAX_SITES)
-    ] = Field(default_factory=dict)
+    blocks: dict[Name, Blocks] = Field(default_factory=dict, max_length=MAX_SITES)
 
     @property
     def length(self) -> int:

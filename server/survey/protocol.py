@@ -11,7 +11,7 @@ from ...common.errors import ProtocolError
 from ...common.limits import MAX_ROWS
 from ...common.messages.survey import SurveySettings
 from ...common.privacy.accounting import rho_for
-from ...common.queries.survey import OFFERED, SurveyQuery
+from ...common.queries.survey import OFFERED, SurveyQuery, SurveyTask
 from ..federation import Federation, NoisySum
 from ..report import privacy_report
 from . import wording
@@ -22,12 +22,12 @@ __all__ = ["survey"]
 _CENSUS_SHARE = 0.03  # of ρ
 
 
-def survey(federation: Federation, settings: SurveySettings) -> dict[str, Any]:
+def survey(federation: Federation, task: SurveyTask, settings: SurveySettings) -> dict[str, Any]:
     """Return the report, which holds private releases only.
 
     The census gives each site's noisy row count, which sets its number of blocks.
     """
-    task, terms = settings.task, settings.terms()
+    terms = settings.terms(task)
     rho = rho_for(settings.epsilon, settings.delta)
     federation.expect(1 + len(settings.calibrators))
     census = federation.each(SurveyQuery(task=task, terms=terms), _CENSUS_SHARE * rho)
@@ -50,17 +50,18 @@ def survey(federation: Federation, settings: SurveySettings) -> dict[str, Any]:
         reasons = "; ".join(f"{name}: {reason}" for name, reason in skipped.items())
         raise ProtocolError(f"no calibrator could be surveyed ({reasons})")
 
-    first = next(iter(results.values()))
+    first, ranking = next(iter(results.values())), wording.ranking(results, noisy=rho < math.inf)
     return {
         "protocol": "survey",
-        "settings": settings.model_dump(exclude={"task"})
+        "summary": wording.summary(results, ranking),
+        "settings": settings.model_dump()
         | terms.model_dump()
         | {"aggregation": federation.aggregation},
         "task": task.model_dump(),
         **{measure: first[measure] for measure in ("coverage", "mean_size", "pinball_loss")},
         "confidence": CONFIDENCE,
         "guarantee": "approximate",
-        "ranking": wording.ranking(results, noisy=rho < math.inf),
+        "ranking": ranking,
         "cautions": wording.cautions(results, skipped),
         "calibrators": results,
         "skipped": skipped,

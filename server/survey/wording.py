@@ -6,7 +6,16 @@ from typing import Any
 
 from ...common.queries.survey import Terms
 
-__all__ = ["cautions", "measured", "protected", "ranking"]
+__all__ = ["cautions", "measured", "protected", "ranking", "summary"]
+
+
+def summary(results: Mapping[str, Mapping[str, Any]], ranked: Mapping[str, Any]) -> str:
+    """Give each calibrator's coverage, and the ranking."""
+    figures = []
+    for name, result in results.items():
+        low, high = result["measures"]["coverage"]["interval"]
+        figures.append(f"{name} {result['coverage']:.1%} ({low:.1%} to {high:.1%})")
+    return f"Coverage: {', '.join(figures)}. {ranked['statement']}"
 
 
 def ranking(results: Mapping[str, Mapping[str, Any]], *, noisy: bool) -> dict[str, Any]:
@@ -89,7 +98,10 @@ def protected(name: str, terms: Terms) -> str:
             "not."
         )
     if name == "online":
-        change = "at one step of the stream, changed or left blank; the steps' positions are public"
+        change = (
+            "at one step of the stream, changed or left blank. The steps' positions are public: "
+            "deleting a line, which moves all later steps, is not covered"
+        )
     else:
         change = "by one row, added or removed"
     return (

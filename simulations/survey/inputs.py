@@ -1,22 +1,21 @@
-"""From the sites' files to a survey's rows and task, and back to a file for each site."""
+"""From the sites' files to a survey's rows and task."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..client.local.centring import Centring
-from ..client.local.reading import infer_layout, rows_from, warn_of_gaps
-from ..client.local.rows import Rows
-from ..common.errors import InputError
-from ..common.files.atomic import PathLike
-from ..common.limits import MAX_NAME_LENGTH
-from ..common.queries.survey import MAX_GROUPS, SurveyTask
-from ..common.tables import ReadOptions, Table, read_site_tables, read_table
-from ..common.tables.names import folded, shown, tidy
+from ...client.local.centring import Centring
+from ...client.local.reading import infer_layout, rows_from, warn_of_gaps
+from ...client.local.rows import Rows
+from ...common.errors import InputError
+from ...common.files.atomic import PathLike
+from ...common.limits import MAX_NAME_LENGTH
+from ...common.queries.survey import MAX_GROUPS, SurveyTask
+from ...common.tables import ReadOptions, Table, read_site_tables, read_table
+from ...common.tables.names import shown, tidy
 
-__all__ = ["read_sites", "read_streams", "suitable_width", "write_site"]
+__all__ = ["read_sites", "read_streams", "suitable_width"]
 
 _MOST_DEFAULT_GROUPS = 8
 _SAMPLE = 500
@@ -102,35 +101,6 @@ def suitable_width(sites: Mapping[str, Rows], calibrators: Sequence[str], alpha:
                 reach = min(reach, np.quantile(np.abs(np.diff(rows.targets)), 1 - alpha))
         radius = max(radius, float(reach))
     return min(max(float(f"{6 * radius:.2g}") or 1.0, 1e-100), 1e100)
-
-
-def write_site(path: Path, rows: Rows, task: SurveyTask) -> ReadOptions:
-    """Write Parquet, which keeps every value as it is, and return how to read it back."""
-    import pyarrow
-    import pyarrow.parquet
-
-    columns: dict[str, Any] = dict(zip(task.numeric, rows.numeric.T, strict=True))
-    columns |= zip(task.categorical, rows.categorical.T, strict=True)
-    if task.group is not None:
-        columns[task.group] = rows.groups
-    if task.prediction:
-        columns["prediction"] = rows.predictions
-    truth: np.ndarray = rows.targets
-    if rows.probabilities is not None and rows.labels is not None:
-        columns |= zip([f"p_{name}" for name in task.classes], rows.probabilities.T, strict=True)
-        positions = np.nan_to_num(rows.labels, nan=-1).astype(np.int64)
-        truth = np.array([*task.classes, ""], dtype=object)[positions]
-    roles = {"label" if task.classes else "target": truth, "person": rows.persons}
-    names = {role: _unused(role, columns) for role, values in roles.items() if values is not None}
-    columns |= {name: roles[role] for role, name in names.items()}
-    pyarrow.parquet.write_table(pyarrow.table(columns), path)
-    return ReadOptions(**names)
-
-
-def _unused(name: str, taken: Iterable[str]) -> str:
-    while name in map(folded, taken):
-        name += "0"
-    return name
 
 
 def _values(tables: Sequence[Table], column: str) -> list[str]:
