@@ -18,6 +18,7 @@ from ...common.conformal.rows import ScoredRows
 from ...common.conformal.task import Task
 from ...common.validation import Floats
 from .curves import ClassTails, tidy
+from .label_mix import LabelMix
 from .shift import SHIFTS
 
 __all__ = ["Blend", "blend"]
@@ -28,12 +29,12 @@ _SMOOTHNESS = 60.0  # interpolation inside a bin is trusted like this many rows 
 
 @dataclass(frozen=True)
 class Blend:
-    """Estimated miscoverage at each candidate threshold: one row, or one for each class."""
+    """Estimates at each candidate threshold: one row, or one for each class."""
 
     candidates: Floats
     miscoverage: Floats
-    case_weight: Floats  # the weight of one more own row: 1/n for a site alone
-    own_weight: Floats
+    case_weight: Floats  # what the case to be predicted weighs: 1/n for a site alone
+    own_weight: Floats  # how far the estimate rests on the own rows, 0 to 1
 
     def thresholds(self, alphas: Floats) -> Floats:
         """Return the smallest candidates from which on the coverage holds: (alphas, rows).
@@ -53,7 +54,7 @@ def blend(
     others: ClassTails,
     rows: ScoredRows,
     chances: Floats,
-    mix: Floats | None,
+    mix: LabelMix | None,
     own_candidates: Floats,
 ) -> Blend:
     """Average the estimate over the sizes of shift. `mix` of None keeps the classes apart."""
@@ -61,40 +62,41 @@ def blend(
     tails, variance = _interpolate(others, pooled)
     typical = tidy(tails, pooled)
     slope = np.maximum(typical * (1 - typical), 1e-12)
-    interpolation = _interpolation_variance(others.pooled, pooled, between, _tied_share(rows))
-    leaning = (rows.counts + 1e-9) @ others.leaning / (rows.counts + 1e-9).sum()
-    of_pooled = leaning**2 * np.diag(others.pooled_covariance) / (others.pooled * (1 - others.pooled)) ** 2
-    interpolation /= np.maximum(pooled * (1 - pooled), 1e-12) ** 2
-    interpolation += np.interp(-pooled, -others.pooled, of_pooled)
+    unshifted = _common_variance(others, rows, pooled, between)
 
     n = rows.counts[:, None].astype(np.float64)
     excess = n - rows.at_or_below(candidates) - n * tails
-    mix_rows = max(len(rows), 1)
-    estimate, case_weight = np.zeros_like(tails), np.zeros_like(tails)
+    # `pull` is how far one own row of each class moves the result.
+    estimate, pull = np.zeros_like(tails), np.zeros_like(tails)
     for shift, chance in zip(SHIFTS, chances, strict=True):
-        of_class = variance + (shift * slope) ** 2
-        common = shift**2 + interpolation
+        of_class, common = variance + (shift * slope) ** 2, unshifted + shift**2
         precision = 1 / (n * of_class + slope)
-        own = n * of_class * precision
-        gain = common / (1 + common * (n * slope**2 * precision).sum(axis=0))
+        reach = slope**2 * precision  # of the common error, into what the class's rows leave open
+        gain = common / (1 + common * (n * reach).sum(axis=0))
         moved = gain * (slope * precision * excess).sum(axis=0)
-        estimate += chance * (tails + of_class * precision * excess + (1 - own) * slope * moved)
-        reach = (1 - own) * slope
-        if mix is None:
-            case_weight += chance * precision * (of_class + gain * reach * slope)
-        else:
-            case_weight += chance * precision * (mix[:, None] * of_class + gain * (mix @ reach) * slope)
+        estimate += chance * (tails + of_class * precision * excess + reach * moved)
+        if mix is not None:
+            of_class, reach = mix.shares[:, None] * of_class, mix.shares @ reach
+        pull += chance * precision * (of_class + gain * reach * slope)
 
     if mix is None:
-        own = (n * case_weight).clip(0, 1)
-        return Blend(candidates, estimate, own * case_weight + (1 - own) ** 2 / (others.rows[:, None] + 1), own)
+        return _with_case(candidates, estimate, pull, n, others.rows[:, None])
+    # A row moves the marginal estimate through its score, and through its label.
     shares = np.clip(estimate, 1e-9, 1 - 1e-9)
-    overall = mix @ shares
-    within = mix @ (shares * (1 - shares) * case_weight)
-    between = mix @ (shares - overall) ** 2 / mix_rows
-    weight = ((within + between) / (overall * (1 - overall)))[None]
-    own = (len(rows) * weight).clip(0, 1)
-    return Blend(candidates, (mix @ estimate)[None], own * weight + (1 - own) ** 2 / (others.rows.sum() + 1), own)
+    overall = mix.shares @ shares
+    by_score = mix.shares @ (shares * (1 - shares) * pull)
+    by_label = mix.shares @ (shares - overall) ** 2 / mix.rows
+    pull = (by_score + by_label) / (overall * (1 - overall))
+    marginal = mix.shares @ estimate
+    return _with_case(candidates, marginal[None], pull[None], n.sum(), others.rows.sum())
+
+
+def _with_case(
+    candidates: Floats, miscoverage: Floats, pull: Floats, own_rows: Floats, other_rows: Floats
+) -> Blend:
+    """Choosing a threshold by an estimate flatters it, by the sum of its rows' squared weights."""
+    own = (own_rows * pull).clip(0, 1)
+    return Blend(candidates, miscoverage, own * pull + (1 - own) ** 2 / (other_rows + 1), own)
 
 
 def _candidates(
@@ -130,6 +132,19 @@ def _interpolate(others: ClassTails, pooled: Floats) -> tuple[Floats, Floats]:
         + part**2 * covariance[:, left + 1, left + 1]
     )
     return (1 - part) * tails[:, left] + part * tails[:, left + 1], np.maximum(variance, 0)
+
+
+def _common_variance(
+    others: ClassTails, rows: ScoredRows, pooled: Floats, between: Floats
+) -> Floats:
+    """Return the variance, in log odds, of the error that the classes share even with no shift:
+    from interpolation, and from the noise in the pooled curve on which they lean."""
+    interpolation = _interpolation_variance(others.pooled, pooled, between, _tied_share(rows))
+    leaning = np.average(others.leaning, axis=0, weights=rows.counts + 1e-9)
+    slope_at_edges = others.pooled * (1 - others.pooled)
+    noise = np.diag(others.pooled_covariance) * (leaning / slope_at_edges) ** 2
+    slope = np.maximum(pooled * (1 - pooled), 1e-12)
+    return interpolation / slope**2 + np.interp(-pooled, -others.pooled, noise)
 
 
 def _interpolation_variance(

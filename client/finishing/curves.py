@@ -59,9 +59,20 @@ def class_tails(counts: Floats, sigma: float) -> ClassTails:
         tails = pooled + mean[..., 0]
     apart = (means - mean) @ (means - mean).transpose(0, 1, 3, 2)
     covariance = (chances * (priors - size**2 * priors @ inverse @ priors + apart)).sum(axis=0)
-    unexplained = np.einsum("kjj->kj", covariance) / np.einsum("skjj->kj", chances * priors)
-    pooled_covariance = len(rows) * sigma**2 * (above - pooled).T @ (above - pooled) / pooled_counts.sum() ** 2
-    return ClassTails(pooled, tails, covariance, rows, unexplained.clip(0, 1), pooled_covariance)
+    leaning = np.einsum("kjj->kj", covariance) / np.einsum("skjj->kj", chances * priors)
+    contrasts = (above - pooled) / pooled_counts.sum()
+    pooled_covariance = len(rows) * sigma**2 * contrasts.T @ contrasts
+    tails = _recentred(tails, covariance, rows, pooled)
+    return ClassTails(pooled, tails, covariance, rows, leaning.clip(0, 1), pooled_covariance)
+
+
+def _recentred(tails: Floats, covariance: Floats, rows: Floats, pooled: Floats) -> Floats:
+    """Make the classes average to the pooled curve again, moving the least certain ones most.
+
+    Where one class holds most of the tail, shrinking raises the many and spares the one.
+    """
+    give = rows[:, None] * np.einsum("kjj->kj", covariance)
+    return tails - give * (rows @ (tails - pooled)) / np.maximum(rows @ give, 1e-300)
 
 
 def class_sizes(noisy: Floats, error: float) -> tuple[Floats, Floats]:

@@ -1,15 +1,22 @@
 """The site's label mix, from its labelled rows and whatever else it holds."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ...common.validation import Floats
 from ..site.holdings import ScoreHoldings
 
-__all__ = ["known_counts", "label_mix"]
+__all__ = ["LabelMix", "known_counts", "label_mix"]
 
 # An estimate from unlabelled cases trusts the model's probabilities, so however many cases there
 # are, it counts as no more labelled rows than this.
 _MOST_UNLABELLED = 200
+
+
+class LabelMix(NamedTuple):
+    shares: Floats
+    rows: float  # the number of labels that the shares are worth
 
 
 def known_counts(holdings: ScoreHoldings) -> Floats:
@@ -18,14 +25,15 @@ def known_counts(holdings: ScoreHoldings) -> Floats:
     return holdings.rows.counts + (0.0 if extra is None else extra)
 
 
-def label_mix(holdings: ScoreHoldings, pooled_counts: Floats) -> Floats:
+def label_mix(holdings: ScoreHoldings, pooled_counts: Floats) -> LabelMix:
     """Return the share of each class. A site that knows nothing takes the federation's."""
     pooled = (pooled_counts + 1) / (pooled_counts + 1).sum()
     counts = known_counts(holdings)
     if holdings.unlabelled is not None and len(holdings.unlabelled):
         worth = min(len(holdings.unlabelled) / 2, _MOST_UNLABELLED)
         counts = counts + worth * _most_likely_mix(holdings.unlabelled, pooled)
-    return counts / counts.sum() if counts.sum() else pooled
+    rows = float(counts.sum())
+    return LabelMix(counts / rows if rows else pooled, max(rows, 1))
 
 
 def _most_likely_mix(probabilities: Floats, training_mix: Floats) -> Floats:

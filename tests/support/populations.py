@@ -36,7 +36,9 @@ class Population:
             return masses / masses.sum(axis=1, keepdims=True)
         hardness = pd.Series(self.scores).groupby(self.truth).rank(pct=True).to_numpy()
         masses = np.exp(np.outer(self.tilt * (np.arange(sites) % 3 == 0), hardness))
-        for row, mix in zip(masses, rng.dirichlet([0.3] * self.outputs.shape[1], sites), strict=True):
+        for row, mix in zip(
+            masses, rng.dirichlet([0.3] * self.outputs.shape[1], sites), strict=True
+        ):
             row *= (mix / np.bincount(self.truth, row))[self.truth]
         return masses
 
