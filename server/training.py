@@ -70,7 +70,8 @@ def train(
         outcome, report = calibrate(federation, problem.task, settings)
     finally:
         federation.wrap = None
-    report |= {"features": problem.model_dump()["features"], "training": details}
+    features = problem.model_dump()["features"]
+    report |= {"features": features, "training": details, "model": model.model_dump()}
     return TrainingOutcome(problem=problem, split=split, model=model, calibration=outcome), report
 
 

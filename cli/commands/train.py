@@ -8,7 +8,7 @@ from typer import Option
 from ...common.errors import InputError
 from ...common.tables import ReadOptions
 from .. import options
-from ..output import progress_bar, say
+from ..output import print_table, progress_bar, say
 from .simulate import print_simulation
 
 if TYPE_CHECKING:
@@ -120,7 +120,7 @@ def train(
     from ...common.training.modules import require_torch
     from ...simulations import training
 
-    require_torch()
+    require_torch(load=False)
     for name in ("score_range", "target_edges"):
         if scoring.pop(name) is not None:
             raise InputError(
@@ -164,6 +164,20 @@ def _print(result: "Training", out: Path) -> None:
     say(f"Trained the model {report['training']['model']} on: {features}")
     if report["taken_from_rows"]:
         say(f"Taken from the files, and not covered by ε: {', '.join(report['taken_from_rows'])}")
+    for results in report.get("held_out", {}).values():
+        print_table(
+            ["site", "held-out rows", "accuracy", "coverage", "mean size"],
+            (
+                [
+                    name,
+                    f"{r['rows']:,}",
+                    f"{r['accuracy']:.1%}",
+                    f"{r['coverage']:.1%}",
+                    f"{r['mean_size']:.2f}",
+                ]
+                for name, r in results.items()
+            ),
+        )
     calibrations = {name: site.calibration for name, site in result.sites.items()}
     print_simulation(Simulation(calibrations, report), out)
 

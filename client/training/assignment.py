@@ -4,6 +4,10 @@ A row's lot is a keyed hash of its values, and of how many identical rows preced
 independent, even among duplicates. And whatever the key, one more row adds one entry to one part
 and leaves the other entries as they were: that is what lets the parts' costs compose in parallel.
 With a person column, the lot is a hash of the person's name.
+
+An edit can move a row: correct one of its cells, or delete its twin. The server may ask about an
+old split for ever, so the ledger's name for a partition covers the rows too. After any edit, what
+was spent before and what is spent after add up.
 """
 
 import hashlib
@@ -11,7 +15,8 @@ import hmac
 import json
 import secrets
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -20,10 +25,10 @@ from ...common.files.atomic import PathLike
 from ...common.files.documents import open_document, write_document
 from ...common.queries import Split
 from ...common.training.model import Problem
-from ...common.validation import Bools
+from ...common.validation import Floats, Ints
 from .rows import FeatureRows
 
-__all__ = ["SECRET_BYTES", "Assignment", "site_secret"]
+__all__ = ["SECRET_BYTES", "Assigner", "Parts", "site_secret"]
 
 SECRET_BYTES = 32
 
@@ -45,34 +50,65 @@ def site_secret(state: PathLike) -> bytes:
         return secret
 
 
-class Assignment:
-    """`partition` is the ledger's name for it. Whatever could move a row changes that name."""
+@dataclass(frozen=True, eq=False)
+class Parts:
+    """Positions of the rows. A training unit's rows are consecutive, `sizes` of each.
 
-    def __init__(self, secret: bytes, problem: Problem, split: Split, person_column: str) -> None:
-        terms = json.dumps([problem.model_dump(), split.model_dump(), person_column])
-        self._key, self._share = hmac.digest(secret, terms.encode(), "sha256"), split.share
-        self.partition = f"{split.run}/{self.derived('partition')[:16].hex()}"
+    `draws` holds each calibration row's number for a randomised score. Like its lot, that depends
+    on no other row, and is the same after a restart.
+    """
 
-    def derived(self, purpose: str) -> bytes:
-        """Return a key for one purpose, which tells nothing of the others."""
-        return hmac.digest(self._key, purpose.encode(), "sha256")
-
-    def trains(self, rows: FeatureRows) -> Bools:
-        """Mark the training rows."""
-        key = self.derived("lots")
-        hashes = (hashlib.blake2s(name, key=key, digest_size=8).digest() for name in _names(rows))
-        chosen = np.frombuffer(b"".join(hashes), dtype="<u8") < self._share * 2.0**64
-        return chosen if rows.persons is None else chosen[rows.persons]
+    training: Ints
+    sizes: Ints
+    calibration: Ints
+    draws: Floats
 
 
-def _names(rows: FeatureRows) -> Iterator[bytes]:
-    """Name each person, or else each row, whatever else the file holds."""
-    if rows.persons is not None:
-        yield from (name.encode(errors="surrogatepass") for name in rows.person_names)
-        return
-    values = np.column_stack([rows.raw, rows.labels])
-    seen: Counter[bytes] = Counter()
-    for row in np.where(np.isnan(values), np.inf, values + 0.0).astype("<f8"):  # one NaN, one zero
-        content = row.tobytes()
-        seen[content] += 1
-        yield content + seen[content].to_bytes(8)
+class Assigner:
+    """Divides one site's rows, for any split that the server names."""
+
+    def __init__(self, secret: bytes, problem: Problem, rows: FeatureRows) -> None:
+        self._secret = hmac.digest(secret, json.dumps(problem.model_dump()).encode(), "sha256")
+        self._persons = rows.persons
+        self._person_names = [name.encode(errors="surrogatepass") for name in rows.person_names]
+        self._row_names = list(self._name_rows(rows))
+        self._contents = hashlib.sha256(b"".join(sorted(self._row_names))).digest()
+
+    def partition(self, split: Split) -> str:
+        """Return the ledger's name for a split. Whatever could move a row changes that name."""
+        name = hmac.digest(self._key(split, "partition"), self._contents, "sha256")
+        return f"{split.run}/{name[:16].hex()}"
+
+    def parts(self, split: Split) -> Parts:
+        key, persons = self._key(split, "lots"), self._persons
+        if persons is None:
+            lots, units = _uniform(key, self._row_names), np.arange(len(self._row_names))
+        else:
+            lots, units = _uniform(key, self._person_names)[persons], persons
+        training, others = np.flatnonzero(lots < split.share), np.flatnonzero(lots >= split.share)
+        return Parts(
+            training[np.argsort(units[training], kind="stable")],
+            np.unique(units[training], return_counts=True)[1],
+            others,
+            _uniform(self._key(split, "scores"), (self._row_names[row] for row in others)),
+        )
+
+    def _key(self, split: Split, purpose: str) -> bytes:
+        terms = json.dumps([split.run, split.share, purpose])
+        return hmac.digest(self._secret, terms.encode(), "sha256")
+
+    def _name_rows(self, rows: FeatureRows) -> Iterator[bytes]:
+        values = np.column_stack([rows.raw, rows.labels])
+        values = np.where(np.isnan(values), np.inf, values + 0.0).astype("<f8")  # one NaN, one zero
+        seen: Counter[bytes] = Counter()
+        for position, row in enumerate(values):
+            person = b"" if rows.persons is None else self._person_names[rows.persons[position]]
+            content = hashlib.blake2s(row.tobytes() + person).digest()
+            seen[content] += 1
+            yield content + seen[content].to_bytes(8)
+
+
+def _uniform(key: bytes, names: Iterable[bytes]) -> Floats:
+    """Return a number in [0, 1) for each name."""
+    hashes = b"".join(hashlib.blake2s(name, key=key, digest_size=8).digest() for name in names)
+    return (np.frombuffer(hashes, dtype="<u8") >> np.uint64(11)) * 2.0**-53

@@ -1,15 +1,17 @@
 """The rows behind a training run's queries, and the site's finishing step."""
 
+import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Self, cast
 
 import numpy as np
 
 from ...common.conformal.inputs import ClassPositions
-from ...common.errors import ProtocolError, RefusalError
+from ...common.errors import FedcpWarning, ProtocolError, RefusalError
 from ...common.files.atomic import PathLike
-from ...common.messages.training import TrainingOutcome
+from ...common.messages.training import TrainingOutcome, TrainingPlan
 from ...common.privacy.floating import SecureUniform, Uniform
 from ...common.queries import (
     UNIT,
@@ -28,25 +30,26 @@ from ...common.training.modules import require_torch
 from ...common.validation import Floats, Ints
 from ..finishing.finish import finish
 from ..site.holdings import ScoreHoldings
-from .assignment import Assignment, site_secret
+from .assignment import Assigner, Parts, site_secret
 from .rows import FeatureRows
 from .trained import TrainedCalibration, TrainedModel
 
 if TYPE_CHECKING:
     from .gradients import ClippedGradients
 
-__all__ = ["Parts", "TrainingHoldings"]
+__all__ = ["TrainingHoldings"]
 
 _LARGEST_PERSON = 2**26  # entries in the gradients of one person's rows, which are held at once
 
 
 @dataclass(frozen=True, eq=False)
-class Parts:
-    """Positions of the rows. A training unit's rows are consecutive, `sizes` of each."""
+class _Drawn:
+    """Stands in for a generator, to give a randomised score each row's own number."""
 
-    training: Ints
-    sizes: Ints
-    calibration: Ints
+    values: Floats
+
+    def random(self, shape: tuple[int, ...]) -> Floats:
+        return self.values.reshape(shape)
 
 
 class TrainingHoldings:
@@ -68,10 +71,11 @@ class TrainingHoldings:
         require_torch()
         from .custom import CustomModule  # torch loads now, and not while a request waits
 
-        self.problem, self.rows, self._secret = problem, rows, secret
+        self.problem, self.rows = problem, rows
+        self._assigner = Assigner(secret, problem, rows)
         self._custom = None if module is None else CustomModule(module, problem)
         self._uniform: Uniform = rng or SecureUniform()
-        self.parts = lru_cache(1)(self._divide)
+        self.parts: Callable[[Split], Parts] = lru_cache(1)(self._assigner.parts)
         self._inputs = lru_cache(1)(self._encode)
         self._gradients = lru_cache(1)(self._network)
         self.scores = lru_cache(1)(self._score)
@@ -88,7 +92,17 @@ class TrainingHoldings:
     ) -> Self:
         """Return a real site's holdings, from its table and its state folder."""
         rows = FeatureRows.from_table(table, problem, reading or ReadOptions())
+        if rows.persons is None and problem.task.rows_per_person > 1:
+            message = (
+                "rows_per_person is set and no person column is named, so ε covers single rows"
+            )
+            warnings.warn(message, FedcpWarning, stacklevel=2)
         return cls(problem, rows, site_secret(state), module=module)
+
+    def suits(self, plan: TrainingPlan) -> bool:
+        """Say whether a run's public settings are this site's."""
+        has_model = plan.recipe.model != "custom" or self._custom is not None
+        return plan.problem == self.problem and has_model
 
     def check(self, query: Query) -> None:
         if not isinstance(query, PartQuery):
@@ -100,7 +114,7 @@ class TrainingHoldings:
 
     def scope(self, query: Query) -> tuple[str, str]:
         assert isinstance(query, PartQuery)
-        return self._assignment(query.split).partition, query.part
+        return self._assigner.partition(query.split), query.part
 
     def total(self, query: Query, site: str, so_far: Ints) -> Ints:
         if isinstance(query, TrainedScores):
@@ -146,33 +160,21 @@ class TrainingHoldings:
         total = gradients.total(weights, query.clip, inputs, labels, parts.sizes[sampled])
         return np.rint(total * (UNIT / query.clip)).astype(np.int64)
 
-    def _assignment(self, split: Split) -> Assignment:
-        return Assignment(self._secret, self.problem, split, self.rows.person_column)
-
-    def _divide(self, split: Split) -> Parts:
-        trains, persons = self._assignment(split).trains(self.rows), self.rows.persons
-        training = np.flatnonzero(trains)
-        units = training if persons is None else persons[training]
-        sizes = np.unique(units, return_counts=True)[1]
-        return Parts(training[np.argsort(units, kind="stable")], sizes, np.flatnonzero(~trains))
-
     def _encode(self, scaling: Scaling) -> Floats:
         return encode(self.problem.features, scaling, self.rows.raw)
 
     def _network(self, custom: bool, hidden: tuple[int, ...]) -> "ClippedGradients":
-        from .gradients import ClippedGradients, built_in
+        from .gradients import BuiltInNetwork, ClippedGradients
 
         if custom and self._custom:
-            return ClippedGradients(self._custom.module)
-        return ClippedGradients(built_in(self.problem.layer_sizes(hidden)))
+            return ClippedGradients(self._custom)
+        return ClippedGradients(BuiltInNetwork(self.problem.layer_sizes(hidden)))
 
     def _score(self, split: Split, model: Model) -> ScoreHoldings:
-        rows = self.parts(split).calibration
-        # A randomised score draws the same numbers after a restart.
-        seed = int.from_bytes(self._assignment(split).derived("scores"))
+        parts, trained = self.parts(split), TrainedModel(self.problem, model, self._custom)
         return ScoreHoldings.from_outputs(
             self.problem.task,
-            TrainedModel(self.problem, model, self._custom).probabilities(self.rows.raw[rows]),
-            ClassPositions.of(self.rows.labels[rows]),
-            rng=np.random.default_rng(seed),
+            trained.probabilities(self.rows.raw[parts.calibration]),
+            ClassPositions.of(self.rows.labels[parts.calibration]),
+            rng=cast(np.random.Generator, _Drawn(parts.draws)),
         )

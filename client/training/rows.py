@@ -27,14 +27,13 @@ __all__ = ["FeatureRows", "as_table", "label_of", "read_features", "read_labels"
 class FeatureRows:
     """A site's checked rows. `raw` is as `common.training.features` describes it.
 
-    `persons` holds each row's position among `person_names`, read from `person_column`.
+    `persons` holds each row's position among `person_names`.
     """
 
     raw: Floats
     labels: Ints
     persons: Ints | None = None
     person_names: Sequence[str] = ()
-    person_column: str = ""
 
     @classmethod
     def from_table(cls, table: Table, problem: Problem, options: ReadOptions) -> Self:
@@ -43,16 +42,17 @@ class FeatureRows:
         Only the first `rows_per_person` rows of each person are kept.
         """
         label = label_of(table, options.label)
-        if any(table.find(feature.name) == label for feature in problem.features):
-            raise InputError(f"the label column {shown(label)} cannot be a feature")
+        person = options.person and table.require(options.person, "--person-column")
+        for feature in problem.features:
+            if table.require(feature.name) in (label, person):
+                raise InputError(f"{shown(feature.name)} is the label or person, and no feature")
         raw = read_features(table, problem.features)
         labels = read_labels(table, problem.task.classes, label)
-        if options.person is None:
+        if not person:
             return cls(raw, labels)
-        column = table.require(options.person, "--person-column")
-        persons, names = filled_categories(table, column)
+        persons, names = filled_categories(table, person)
         kept = first_rows_of_each(persons, problem.task.rows_per_person)
-        return cls(raw[kept], labels[kept], persons[kept], names, column)
+        return cls(raw[kept], labels[kept], persons[kept], names)
 
 
 def label_of(table: Table, column: str | None) -> str:

@@ -1,6 +1,6 @@
 """A trained model, a site's calibration of it, and their files."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -128,6 +128,10 @@ class TrainedCalibration:
             probabilities, ClassPositions.of(labels), keep_top=keep_top, seed=seed
         )
         return {"accuracy": float(np.mean(probabilities.argmax(axis=1) == labels)), **metrics}
+
+    def with_privacy(self, privacy: dict[str, float]) -> Self:
+        """Return a copy that states what the run cost this site."""
+        return replace(self, calibration=replace(self.calibration, privacy=privacy))
 
     def save(self, path: PathLike) -> None:
         body = {"calibration": self.calibration.document(), **self.model.document()}

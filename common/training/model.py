@@ -1,6 +1,6 @@
 """A model as plain numbers. The built-in networks run on numpy alone."""
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import Annotated, Literal, Self
 
@@ -13,10 +13,21 @@ from ..validation import Floats
 from ..values import Value
 from .features import Features, Scaling, width
 
-__all__ = ["LARGEST_WEIGHT", "Hidden", "Model", "ModelKind", "Problem", "initial_weights"]
+__all__ = [
+    "LARGEST_WEIGHT",
+    "Hidden",
+    "Model",
+    "ModelKind",
+    "Problem",
+    "forward",
+    "initial_weights",
+    "layers_of",
+    "rowwise_product",
+]
 
 LARGEST_WEIGHT = 1e3  # with bounded inputs, a built-in network then cannot overflow
 
+Layer = tuple[Floats, Floats]
 ModelKind = Literal["logistic", "mlp", "custom"]
 Hidden = Annotated[tuple[Annotated[int, Field(ge=1, le=4096)], ...], Field(max_length=8)]
 
@@ -63,21 +74,37 @@ class Model(Value):
             raise ValueError("the number of weights does not fit the features and classes")
 
     def logits(self, problem: Problem, inputs: Floats) -> Floats:
-        """Run a built-in network.
+        """Run a built-in network."""
+        return forward(layers_of(np.array(self.weights), problem.layer_sizes(self.hidden)), inputs)[
+            -1
+        ]
 
-        einsum rounds a row alike wherever it stands. A matrix product does not, so one more row
-        could push others across a bin's edge.
-        """
-        values = inputs
-        for depth, (matrix, bias) in enumerate(self._layers(problem)):
-            values = np.einsum("ri,oi->ro", np.tanh(values) if depth else values, matrix) + bias
-        return values
 
-    def _layers(self, problem: Problem) -> Iterator[tuple[Floats, Floats]]:
-        rest = np.array(self.weights)
-        for ins, outs in pairwise(problem.layer_sizes(self.hidden)):
-            matrix, bias, rest = np.split(rest, [ins * outs, (ins + 1) * outs])
-            yield matrix.reshape(outs, ins), bias
+def layers_of(weights: Floats, sizes: Sequence[int]) -> list[Layer]:
+    """Return each layer's matrix and bias."""
+    layers = []
+    for ins, outs in pairwise(sizes):
+        matrix, bias, weights = np.split(weights, [ins * outs, (ins + 1) * outs])
+        layers.append((matrix.reshape(outs, ins), bias))
+    return layers
+
+
+def forward(layers: Sequence[Layer], inputs: Floats) -> list[Floats]:
+    """Return what enters each layer, and then the logits."""
+    values = [inputs]
+    for depth, (matrix, bias) in enumerate(layers, 1):
+        summed = rowwise_product(values[-1], matrix) + bias
+        values.append(np.tanh(summed) if depth < len(layers) else summed)
+    return values
+
+
+def rowwise_product(rows: Floats, matrix: Floats) -> Floats:
+    """Return `rows @ matrix.T`, with a row rounded alike wherever it stands.
+
+    BLAS rounds a row by its place in the batch, and the server picks the weights, which can blow
+    that last digit up. One more row could then change every other row's score or gradient.
+    """
+    return np.einsum("ri,oi->ro", np.ascontiguousarray(rows), np.ascontiguousarray(matrix))
 
 
 def initial_weights(problem: Problem, hidden: tuple[int, ...]) -> Floats:

@@ -3,9 +3,11 @@
 import runpy
 from importlib import import_module
 from importlib.util import find_spec
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..errors import FedcpError, InputError
+from ..files.atomic import PathLike
 from ..limits import MAX_ANSWER_LENGTH
 from ..validation import Floats
 from .model import LARGEST_WEIGHT, Problem
@@ -13,21 +15,26 @@ from .model import LARGEST_WEIGHT, Problem
 if TYPE_CHECKING:
     from torch import nn
 
-__all__ = ["load_module", "require_torch", "trainable", "weights_of"]
+__all__ = ["load_module", "module_at", "require_torch", "trainable", "weights_of"]
 
 
-def require_torch() -> None:
-    """Say what to install, where torch or Opacus is missing. It imports neither."""
+def require_torch(*, load: bool = True) -> None:
+    """Say what to install, where torch or Opacus is missing. `load=False` only looks for them."""
     for package in ("torch", "opacus"):
         try:
-            found = find_spec(package) is not None
-        except ImportError:
-            found = False
-        if not found:
+            if not (import_module(package) if load else find_spec(package)):
+                raise ImportError("it is not installed")
+        except (ImportError, OSError) as error:
             raise FedcpError(
-                f"this needs PyTorch and Opacus, and {package} is not installed. In fedcp's source "
-                'folder, run: pip install ".[torch]"'
-            )
+                f"this needs PyTorch and Opacus, and {package} cannot be imported ({error}). "
+                'Install the extra fedcp[torch]: in fedcp\'s source folder, pip install ".[torch]"'
+            ) from None
+
+
+def module_at(name: str, folder: PathLike) -> str:
+    """Return a module's name with its file, if it has one, taken from `folder`."""
+    source, _, function = name.rpartition(":")
+    return f"{Path(folder, source).absolute()}:{function}" if source.endswith(".py") else name
 
 
 def load_module(name: str, problem: Problem) -> "nn.Module":

@@ -6,15 +6,15 @@ from typing import Any
 
 from ...client.training import TrainedModel
 from ...common.files.atomic import PathLike
-from ...common.training.model import Model, Problem
 from .calibration import write_report
 
 __all__ = ["write_training_report"]
 
 
-def write_training_report(
-    folder: PathLike, report: Mapping[str, Any], problem: Problem, model: Model
-) -> None:
-    """Write report.json, report.html and model.json."""
-    TrainedModel(problem, model).save(Path(folder) / "model.json")
-    write_report(folder, report, template="training.html")
+def write_training_report(folder: PathLike, report: Mapping[str, Any]) -> None:
+    """Write the `model` entry as model.json, and the rest as report.json and report.html."""
+    rest = dict(report)
+    problem = {"task": report["task"], "features": report["features"]}
+    model = TrainedModel.from_document({"problem": problem, "model": rest.pop("model")})
+    model.save(Path(folder) / "model.json")
+    write_report(folder, rest, template="training.html")

@@ -5,14 +5,14 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..client.training.rows import label_of
-from ..common.conformal.inputs import class_finder, sorted_classes
-from ..common.conformal.task import Task
-from ..common.errors import InputError
-from ..common.tables import ReadOptions, Table
-from ..common.tables.names import shown
-from ..common.training.features import Feature
-from ..common.training.model import Problem
+from ...client.training.rows import label_of
+from ...common.conformal.inputs import class_finder, sorted_classes
+from ...common.conformal.task import Task
+from ...common.errors import InputError
+from ...common.tables import ReadOptions, Table
+from ...common.tables.names import shown
+from ...common.training.features import Feature
+from ...common.training.model import Problem
 
 __all__ = ["infer_problem"]
 
@@ -40,7 +40,7 @@ def infer_problem(
         classes, inferred["classes"] = _distinct(labels), True
     task = Task.checked(classes=[str(name) for name in classes], **scoring)
 
-    columns = _feature_columns(first, reading, features, drop)
+    columns = _feature_columns(tables, reading, features, drop)
     ranges, categories = _by_column(first, columns, ranges), _by_column(first, columns, categories)
     described = []
     for name in columns:
@@ -55,19 +55,33 @@ def infer_problem(
 
 
 def _feature_columns(
-    table: Table, reading: ReadOptions, features: Sequence[str] | None, drop: Sequence[str]
+    tables: Collection[Table],
+    reading: ReadOptions,
+    features: Sequence[str] | None,
+    drop: Sequence[str],
 ) -> list[str]:
-    """Return them in sorted order, so that the files' column order changes no result."""
+    """Return them in sorted order, so that the files' column order changes no result.
+
+    A column that only some sites have is an error, unless it is left out.
+    """
     if isinstance(features, str) or isinstance(drop, str):
         raise InputError("features and drop take a list of column names")
-    roles = {label_of(table, reading.label), table.find(reading.site or "site")}
-    roles |= {table.require(reading.person, "--person-column")} if reading.person else set()
-    chosen = set(table.columns) - roles if features is None else set(map(table.require, features))
-    if clash := sorted(chosen & roles):
-        raise InputError(f"{shown(clash[0])} names the label, site or person, and is no feature")
-    if not (columns := sorted(chosen - set(map(table.require, drop)))):
+    first, columns = next(iter(tables)), set[str]()
+    for name in drop:
+        if not any(table.find(name) for table in tables):
+            first.require(name)
+    for table in tables:
+        roles = {label_of(table, reading.label), table.find(reading.site or "site")}
+        roles |= {table.require(reading.person, "--person-column")} if reading.person else set()
+        every = {column for column in table.columns if column not in roles}
+        chosen = every if features is None else set(map(table.require, features))
+        if clash := sorted(chosen - every):
+            raise InputError(f"{shown(clash[0])} is the label, site or person, and no feature")
+        dropped = {column for name in drop if (column := table.find(name))}
+        columns.update(map(first.require, sorted(chosen - dropped)))
+    if not columns:
         raise InputError("no feature column is left to train on")
-    return columns
+    return sorted(columns)
 
 
 def _by_column(table: Table, columns: Collection[str], given: Mapping[str, _T]) -> dict[str, _T]:

@@ -1,0 +1,122 @@
+"""From a user's tables and settings to a checked run, before any budget is spent."""
+
+import io
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...client.training.rows import FeatureRows, as_table
+from ...common.errors import InputError
+from ...common.limits import MAX_NAME_LENGTH, MAX_SITES
+from ...common.messages.settings import Settings
+from ...common.messages.training import Recipe, TrainingPlan
+from ...common.tables import ReadOptions, Table
+from ...common.tables.names import folded
+from ...common.training.modules import module_at
+from ...server.training import starting_weights
+from ..trial.folders import TrialSite
+from .problem import infer_problem
+
+__all__ = ["PlannedTraining", "as_tables", "plan_training"]
+
+_SCORING = ("score", "randomize", "raps_penalty", "raps_free_ranks", "rows_per_person")
+
+
+@dataclass(frozen=True)
+class PlannedTraining:
+    """`taken_from_rows` names the public settings that the user did not declare."""
+
+    plan: TrainingPlan
+    rows: dict[str, FeatureRows]
+    module: str | None
+    taken_from_rows: list[str]
+
+    def trial_sites(self) -> dict[str, TrialSite]:
+        """Return sites that each hold their own rows, to the last digit, and no others."""
+        return {name: self._trial_site(name, rows) for name, rows in self.rows.items()}
+
+    def _trial_site(self, name: str, rows: FeatureRows) -> TrialSite:
+        import pyarrow as pa
+        import pyarrow.parquet as pq
+
+        problem, columns = self.plan.problem, {}
+        for feature, values in zip(problem.features, rows.raw.T, strict=True):
+            if feature.categories:
+                positions = np.nan_to_num(values, nan=-1).astype(np.int64)
+                values = np.array([*feature.categories, ""])[positions]
+            columns[feature.name] = values
+        roles = {
+            "label": np.array(problem.task.classes)[rows.labels],
+            "site": np.full(len(rows.labels), name),
+        }
+        if rows.persons is not None:
+            roles["person"] = np.array(rows.person_names)[rows.persons]
+        taken, reading = set(map(folded, columns)), {}
+        for role, values in roles.items():
+            reading[role] = role
+            while folded(reading[role]) in taken:
+                reading[role] += "0"
+            columns[reading[role]] = values
+        file = io.BytesIO()
+        pq.write_table(pa.table(columns), file)
+        offer = {"data": "features.parquet", "reading": reading}
+        described: dict[str, Any] = {"problem": problem.model_dump(exclude_defaults=True)}
+        described |= {} if self.module is None else {"module": self.module}
+        return TrialSite({"train": offer | described}, {"features.parquet": file.getvalue()})
+
+
+def plan_training(
+    sites: Mapping[str, Any],
+    *,
+    features: Sequence[str] | None = None,
+    drop: Sequence[str] = (),
+    classes: Sequence[Any] | None = None,
+    ranges: Mapping[str, Sequence[float]] | None = None,
+    categories: Mapping[str, Sequence[Any]] | None = None,
+    label_column: str | None = None,
+    site_column: str | None = None,
+    person_column: str | None = None,
+    module: str | None = None,
+    **settings: Any,
+) -> PlannedTraining:
+    """Check the settings and every row. The arguments are those of `train`."""
+    scoring = {name: settings.pop(name) for name in _SCORING if name in settings}
+    given = {name: settings.pop(name) for name in Recipe.model_fields if name in settings}
+    recipe = Recipe.checked(**({} if module is None else {"model": "custom"}) | given)
+    checked = Settings.checked(**settings)
+    if person_column is None and scoring.get("rows_per_person", 1) != 1:
+        raise InputError("rows_per_person needs person_column")
+    tables = as_tables(sites)
+    checked.aggregation_for(len(tables))
+    reading = ReadOptions(label=label_column, site=site_column, person=person_column)
+    problem, inferred = infer_problem(
+        tables.values(),
+        reading,
+        features=features,
+        drop=drop,
+        ranges=ranges or {},
+        categories=categories or {},
+        classes=classes,
+        **scoring,
+    )
+    plan = TrainingPlan.checked(problem=problem, recipe=recipe, settings=checked)
+    module = None if module is None else module_at(module, Path.cwd())
+    starting_weights(plan, module)
+    rows = {name: FeatureRows.from_table(table, problem, reading) for name, table in tables.items()}
+    return PlannedTraining(plan, rows, module, inferred)
+
+
+def as_tables(sites: Mapping[str, Any]) -> dict[str, Table]:
+    if not (
+        isinstance(sites, Mapping)
+        and 1 <= len(sites) <= MAX_SITES
+        and all(isinstance(name, str) and 1 <= len(name) <= MAX_NAME_LENGTH for name in sites)
+    ):
+        raise InputError(
+            f"sites must map 1 to {MAX_SITES:,} names, each of 1 to {MAX_NAME_LENGTH} characters, "
+            "to tables"
+        )
+    return {name: as_table(sites[name], f"site {name!r}") for name in sorted(sites)}

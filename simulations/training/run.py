@@ -1,0 +1,119 @@
+"""`train`, and what it returns."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...client.training import TrainedCalibration, TrainedModel
+from ...client.training.rows import FeatureRows
+from ...common.errors import InputError
+from ...common.files.atomic import PathLike
+from ...common.text import file_stems
+from ...common.training.model import Problem
+from ...common.training.modules import require_torch
+from ...common.validation import check_choice, check_count
+from ...server.federation import Progress
+from ..simulation import RUNTIMES
+from ..simulation import _warn_of_infinite as warn_of_infinite
+from .planning import as_tables, plan_training
+from .runtimes import train_in_process, train_in_processes
+
+__all__ = ["Training", "train"]
+
+
+@dataclass(frozen=True)
+class Training:
+    """The shared model, each site's calibration of it, and the report.
+
+    The report's `sites` entry describes exact rows. A real server never sees it.
+    """
+
+    model: TrainedModel
+    sites: dict[str, TrainedCalibration]
+    report: dict[str, Any]
+
+    def evaluate(
+        self, held_out: Mapping[str, Any], *, label_column: str | None = None, seed: int = 0
+    ) -> dict[str, dict[str, Any]]:
+        """Return each site's accuracy, coverage and set size, on rows that the run did not use."""
+        tables = as_tables(held_out)
+        if strangers := sorted(set(tables) - set(self.sites)):
+            raise InputError(
+                f"the held-out rows name the site {strangers[0]!r}, which has no result"
+            )
+        return {
+            name: self.sites[name].evaluate(table, label_column=label_column, seed=seed)
+            for name, table in tables.items()
+        }
+
+    def save(self, folder: PathLike) -> None:
+        """Write report.json, report.html, model.json and sites/<site>.json."""
+        from ..reports.training import write_training_report
+
+        for name, stem in file_stems(self.sites).items():
+            self.sites[name].save(Path(folder) / "sites" / f"{stem}.json")
+        write_training_report(folder, self.report | {"model": self.model.model.model_dump()})
+
+
+def train(
+    sites: Mapping[str, Any],
+    *,
+    runtime: str = "inprocess",
+    drop_at: Mapping[str, int] | None = None,
+    seed: int | None = None,
+    progress: Progress | None = None,
+    **settings: Any,
+) -> Training:
+    """Train one model and calibrate every site, with the real protocol and site code.
+
+    Each site is a data frame, or a mapping from names to columns. `settings` are those of
+    `simulate`, such as `epsilon` and `alpha`, and those of training, such as `model` and `drop`;
+    docs/training.md describes them. In-process, a `seed` swaps all cryptographic randomness for a
+    repeatable one, which protects nobody, and `drop_at` names the round in which a site is lost.
+
+    >>> rng = np.random.default_rng(0)
+    >>> x = rng.normal(size=(3, 1000))
+    >>> sites = {name: {"x": x[i], "label": x[i] + rng.normal(size=1000) > 0}
+    ...          for i, name in enumerate("abc")}
+    >>> train(sites, epsilon=3, training_rounds=5, seed=0).sites["a"].predict_set({"x": [2.5]})
+    array([[False,  True]])
+    """
+    require_torch(load=False)
+    in_process = check_choice(runtime, "runtime", RUNTIMES) == "inprocess"
+    rng = None if seed is None else np.random.default_rng(check_count(seed, "seed", least=0))
+    planned = plan_training(sites, **settings)
+    if drop_at and not (in_process and set(drop_at) <= set(planned.rows)):
+        raise InputError("drop_at must name sites of an in-process run")
+    if in_process:
+        results, report = train_in_process(planned, rng=rng, drop_at=drop_at, progress=progress)
+    else:
+        results, report = train_in_processes(planned, runtime=runtime, progress=progress)
+    report.pop("model", None)
+
+    seeded = in_process and rng is not None
+    calibrations = {
+        name: replace(result.calibration, privacy=report["privacy"][name], simulated_noise=seeded)
+        for name, result in results.items()
+    }
+    report |= {
+        "runtime": runtime,
+        "simulated_noise": seeded,
+        "taken_from_rows": planned.taken_from_rows,
+        "sites": {
+            name: calibration.summary() | _describe(planned.rows[name], planned.plan.problem)
+            for name, calibration in calibrations.items()
+        },
+    }
+    warn_of_infinite(calibrations)
+    model = next(iter(results.values())).model
+    return Training(
+        model, {n: TrainedCalibration(model, c) for n, c in calibrations.items()}, report
+    )
+
+
+def _describe(rows: FeatureRows, problem: Problem) -> dict[str, Any]:
+    counts = np.bincount(rows.labels, minlength=problem.task.groups)
+    return {"rows": len(rows.labels), "label_counts": counts.tolist()}
