@@ -12,6 +12,7 @@ from typer import Argument, Option
 
 from ..output import print_table, say, tell
 from .init import init
+from .survey import print_survey
 
 __all__ = ["COMMANDS"]
 
@@ -61,11 +62,15 @@ def server(
     say(f"{len(report['rounds'])} round(s), of which {report['repeated_rounds']} lost a site.")
     for name in sorted(set(report["participants"]) - set(report["delivered"])):
         tell(f"warning: {name!r} took part, and did not confirm the result")
-    say(f"Wrote {loaded.out / 'report.html'}")
+    if loaded.job == "survey":
+        print_survey(report, loaded.out)
+    else:
+        say(f"Wrote {loaded.out / 'report.html'}")
 
 
 def site(
     config: Annotated[Path, Argument(help="The site's config, as written by fedcp init.")],
+    job: Annotated[str | None, Option(help="Allow only this one of the config's jobs.")] = None,
     server: Annotated[str | None, Option(metavar="HOST:PORT", help="The server's address.")] = None,
     out: _Out = None,
     wait: _Wait = None,
@@ -82,13 +87,14 @@ def site(
     from ...client.network.config import SiteConfig
 
     loaded = SiteConfig.load(config, server=server, out=out and out.resolve(), wait=wait)
+    loaded = loaded if job is None else loaded.only(job)
     with _as_service():
         if check:
             ready_agent(loaded)
             say("The site is ready.")
             return
-        for path in attend(loaded, insecure=insecure, keep_serving=keep_serving):
-            say(f"Wrote {path}")
+        for ending in attend(loaded, insecure=insecure, keep_serving=keep_serving):
+            say(ending)
 
 
 def ledger(
@@ -129,7 +135,7 @@ class _Telling(logging.Handler):
 
 @contextmanager
 def _as_service() -> Iterator[None]:
-    """Print the log, and end in good order on SIGTERM, which a container's first process ignores."""
+    """Print the log, and obey SIGTERM, which a container's first process would ignore."""
     log, handler = logging.getLogger("fedcp"), _Telling()
     level, before = log.level, signal.signal(signal.SIGTERM, lambda n, _: sys.exit(128 + n))
     log.addHandler(handler)

@@ -10,6 +10,7 @@ from ...common.errors import InputError
 from ...common.tables import ReadOptions
 from .. import options
 from ..output import say
+from .local import name_list
 
 __all__ = ["init"]
 
@@ -32,7 +33,27 @@ def _owner_flags(
     return dict(locals())
 
 
+def _job_flags(
+    job: Annotated[
+        list[str] | None,
+        _in("Jobs", "calibrate (the default), survey or train; or several, as A,B."),
+    ] = None,
+    classes: Annotated[
+        list[str] | None, _in("Jobs", "With --site or --server: the agreed classes, as A,B.")
+    ] = None,
+    features: Annotated[list[str] | None, _in("Jobs", "To survey or train on, as A,B.")] = None,
+    calibrator: Annotated[list[str] | None, _in("Jobs", "To survey (stable,band).")] = None,
+) -> dict[str, Any]:
+    return {
+        "jobs": list(dict.fromkeys(name_list(job))) or ["calibrate"],
+        "classes": name_list(classes),
+        "features": name_list(features),
+        "calibrators": name_list(calibrator),
+    }
+
+
 @options.grouped(
+    work=_job_flags,
     owner=_owner_flags,
     privacy=options.privacy_flags,
     method=options.method_flags,
@@ -43,14 +64,18 @@ def init(
     *,
     files: Annotated[
         list[Path] | None,
-        Argument(metavar="[FILE]...", help="The sites' tables, as for simulate. Else the demo's."),
+        Argument(
+            metavar="[FILE]...",
+            help="The sites' tables (the demo's if omitted). With --site, that site's table. "
+            "With --server, the sites' public keys.",
+        ),
     ] = None,
     out: options.OutFolder = Path("federation"),
     site: Annotated[
         str | None, Option(metavar="NAME", help="Make only this site's key, ledger and config.")
     ] = None,
     server: Annotated[
-        bool, Option("--server", help="Make only the server's certificate and config.")
+        bool, Option("--server", help="Make only the server's certificate, roster and config.")
     ] = False,
     address: Annotated[
         str, _in("Network", "Where the sites find the server.", metavar="HOST:PORT")
@@ -66,6 +91,7 @@ def init(
     ] = False,
     alpha: options.Alpha = 0.1,
     rows_per_person: options.RowsPerPerson = None,
+    work: dict[str, Any],
     owner: dict[str, Any],
     privacy: dict[str, Any],
     method: dict[str, Any],
@@ -78,39 +104,39 @@ def init(
     on its own machine, and hands over only public-key.toml. Nothing is ever replaced.
     """
     from ...client.network.config import Terms
-    from ...simulations.trial import Network, init_server, init_site, init_trial
+    from ...common.messages.settings import Settings
+    from ...simulations.trial.choices import Choices, Network
+    from ...simulations.trial.parties import init_server, init_site, init_trial
 
-    if sum([site is not None, server, bool(files)]) > 1:
-        raise InputError("give one of --site, --server, or the files of a trial")
-    network = Network.of(address, listen, host or [])
-    if server:
-        init_server(out, network)
-        say(f"Wrote {out / 'server.toml'}. Give each site {out / 'authority.pem'}.")
-        return
-    if owner["budget"] is None:
-        if site is not None:
-            raise InputError("--site needs --budget, the ε that all runs together may cost")
-        owner["budget"] = _TRIAL_BUDGET
+    if site is not None and server:
+        raise InputError("give one of --site and --server")
+    if site is not None and owner["budget"] is None:
+        raise InputError("--site needs --budget, the ε that all runs together may cost")
+    owner["budget"] = _TRIAL_BUDGET if owner["budget"] is None else owner["budget"]
     terms = Terms.checked(**owner, delta=privacy["delta"], colluders=privacy["colluders"])
-    if site is not None:
-        say(f"Public key: {init_site(out, site, terms, network)}")
-        say(f"Hand over {out / 'public-key.toml'} and nothing else. Then edit {out / 'site.toml'}.")
+    network, files = Network.of(address, listen, name_list(host)), files or []
+    if not server or rows_per_person is None:  # the server has no person column to name
+        rows_per_person = options.person_cap(rows_per_person, reading)
+    choices = Choices(
+        settings=Settings.checked(alpha=alpha, **privacy, **method),
+        scoring={"rows_per_person": rows_per_person, **scoring},
+        reading=reading,
+        **work,
+    )
+    if server:
+        roster = init_server(out, files, choices, network)
+        say(f"The roster lists {len(roster.sites)} site(s): fingerprint {roster.fingerprint:.32}.")
+        say(f"Give each site {out / 'roster.toml'} and {out / 'authority.pem'}.")
+        say(f"Then check the job in {out / 'server.toml'}.")
+    elif site is not None:
+        say(f"Public key: {init_site(out, site, files, choices, terms, network)}")
+        say(f"Hand over {out / 'public-key.toml'} and nothing else.")
+        say(f"Then check the job in {out / 'site.toml'}.")
     elif keep and (out / "server" / "server.toml").exists():
         say(f"Kept the federation in {out}")
     else:
-        trial = init_trial(
-            out,
-            files or [],
-            terms,
-            network,
-            reading=reading,
-            settings={"alpha": alpha, **privacy, **method},
-            scoring={"rows_per_person": options.person_cap(rows_per_person, reading), **scoring},
-        )
-        if files:
-            say(
-                "Classes and ranges that no flag gave were taken from the files; ε does not cover them."
-            )
+        trial = init_trial(out, files, choices, terms, network)
+        say("Classes and ranges that no flag gave come from the rows, and ε does not cover them.")
         say("Wrote a trial federation. Run each of these in its own terminal:")
         say(f"  fedcp server {shlex.quote(str(trial.server))}")
         for config in trial.sites.values():

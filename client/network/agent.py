@@ -6,7 +6,6 @@ answer from `Site.release`, a receipt, or a reason from a fixed list. Errors sta
 
 import logging
 import math
-from pathlib import Path
 
 from ...common.errors import (
     BudgetError,
@@ -56,11 +55,11 @@ class Dismissed(ProtocolError):
 
 
 class Agent:
-    """`ending` is set once a run is over for this site: to the file written, or to the error."""
+    """`ending` is set once a run is over for this site: to what came of it, or the error."""
 
     def __init__(self, config: SiteConfig) -> None:
         self.config = config
-        self.ending: Path | FedcpError | None = None
+        self.ending: str | FedcpError | None = None
         self._key, self.roster = SiteKey.load(config.state / KEY_FILE), Roster.load(config.roster)
         if self.roster.sites.get(config.name) != self._key.public:
             raise InputError(
@@ -150,15 +149,21 @@ class Agent:
         except RefusalError as refusal:
             return _decline("budget" if isinstance(refusal, BudgetError) else "terms", refusal)
 
-    def _finish(self, result: Result) -> Path | FedcpError:
+    def _finish(self, result: Result) -> str | FedcpError:
         """Finishing reads exact rows, so the server gets the same receipt however it goes."""
         try:
             if result.job not in self.config.jobs:
                 raise RefusalError(f"the server ran {result.job}, which the config does not allow")
-            return self.service(result.job).finish(result.outcome, self._privacy(result.run))
+            cost = self._privacy(result.run)
+            path = self.service(result.job).finish(result.outcome, cost)
         except Exception as error:
             _log.error("Could not use the result: %s", _described(error))
-            return FedcpError("the run ended, and this site has no file from it")
+            return FedcpError("the run ended, and this site has no result from it")
+        return (
+            f"The run cost this site ε = {cost['epsilon']:.4g}; all its runs together, "
+            f"{cost['epsilon_of_all_runs']:.4g} of {self.config.privacy.budget:g}. "
+            + (f"Wrote {path}" if path else "The server holds the report.")
+        )
 
     def _privacy(self, run: str) -> dict[str, float]:
         """State the cost from this site's own ledger, never from the server's word."""

@@ -4,7 +4,6 @@ import logging
 import math
 import time
 from collections.abc import Iterator
-from pathlib import Path
 
 from ...common.errors import FedcpError, InputError, LedgerError, ProtocolError
 from ...common.files.atomic import write_atomically
@@ -26,10 +25,10 @@ def ready_agent(config: SiteConfig) -> Agent:
     agent = Agent(config)
     for job in config.jobs:
         agent.service(job)
-    write_atomically(config.out / ".probe", b"")
-    (config.out / ".probe").unlink(missing_ok=True)
+    write_atomically(probe := config.out / ".probe", b"")
+    probe.unlink(missing_ok=True)
     _log.info(
-        "%r allows: %s. It has spent ε = %.4g of %g. The roster's fingerprint is %.16s.",
+        "%r allows: %s. It has spent ε = %.4g of %g. The roster's fingerprint is %.32s.",
         config.name,
         ", ".join(config.jobs),
         agent.ledger.epsilon(),
@@ -41,8 +40,8 @@ def ready_agent(config: SiteConfig) -> Agent:
 
 def attend(
     config: SiteConfig, *, insecure: bool = False, keep_serving: bool = False
-) -> Iterator[Path]:
-    """Take part in one run, or in every run, and yield each file written.
+) -> Iterator[str]:
+    """Take part in one run, or in every run, and yield what came of each.
 
     A site that keeps serving waits without limit, once it has reached the server.
     """
@@ -53,7 +52,7 @@ def attend(
     agent, wait = ready_agent(config), config.wait
     while True:
         ending = _one_run(agent, authority, wait, math.inf if keep_serving else config.wait)
-        if isinstance(ending, Path):
+        if isinstance(ending, str):
             yield ending
         elif keep_serving and not _is_lasting(ending):
             _log.warning("No result: %s.", ending)
@@ -66,7 +65,7 @@ def attend(
 
 def _one_run(
     agent: Agent, authority: bytes | None, wait: float, later_wait: float
-) -> Path | FedcpError:
+) -> str | FedcpError:
     """Keep connecting until the run ends. `later_wait` replaces `wait` after a first contact."""
     address, app = agent.config.server, client_app(lambda _: agent)
     _log.info("Connecting to %s, %s.", address, "with TLS" if authority else "in PLAIN TEXT")

@@ -3,17 +3,22 @@
 from pathlib import Path
 from typing import Annotated, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, ValidationInfo, field_validator, model_validator
 
+from ...common.conformal.layout import CalibratorName
 from ...common.conformal.task import Task
+from ...common.errors import InputError
 from ...common.files.config_values import Address, ConfigFile, ConfigPath, Seconds
+from ...common.queries.survey import SurveyTask
 from ...common.tables import ReadOptions
+from ...common.training.model import Problem
+from ...common.training.modules import module_at
 from ...common.values import Fraction, Name, PositiveOrInfinite, Value
 from ...common.wire.jobs import JOBS, JobName
 from ..site.ledger import Budget
 from ..site.release import Policy
 
-__all__ = ["KEY_FILE", "LEDGER_FILE", "CalibrateOffer", "Offer", "SiteConfig", "Terms"]
+__all__ = ["KEY_FILE", "LEDGER_FILE", "CalibrateOffer", "SiteConfig", "Terms"]
 
 KEY_FILE, LEDGER_FILE = "key.json", "ledger.sqlite"  # in the state folder
 
@@ -57,6 +62,26 @@ class CalibrateOffer(Offer):
         return self
 
 
+class SurveyOffer(Offer):
+    """What is left out takes the default of `client.survey.Offer`."""
+
+    task: SurveyTask
+    calibrators: tuple[CalibratorName, ...] | None = None
+    deployed: tuple[ConfigPath, ...] | None = None
+    max_blocks: int | None = None
+    max_block_rows: int | None = None
+
+
+class TrainOffer(Offer):
+    problem: Problem
+    module: str | None = None  # the owner's own torch module
+
+    @field_validator("module")
+    @classmethod
+    def _beside_config(cls, name: str | None, info: ValidationInfo) -> str | None:
+        return name and module_at(name, info.context or Path())
+
+
 class SiteConfig(ConfigFile):
     name: Name
     server: Address
@@ -67,7 +92,15 @@ class SiteConfig(ConfigFile):
     wait: Seconds = 120  # for the server, at the start and after losing it
     privacy: Terms
     calibrate: CalibrateOffer | None = None
+    survey: SurveyOffer | None = None
+    train: TrainOffer | None = None
 
     @property
     def jobs(self) -> tuple[JobName, ...]:
         return tuple(job for job in JOBS if getattr(self, job) is not None)
+
+    def only(self, job: str) -> Self:
+        """Return this config without its other jobs."""
+        if job not in self.jobs:
+            raise InputError(f"--job must be one of the config's tables {self.jobs}, not {job!r}")
+        return self.model_copy(update={other: None for other in JOBS if other != job})

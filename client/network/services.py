@@ -1,15 +1,17 @@
 """Each job as a site sees it: the rows behind its queries, and what to make of its outcome."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Protocol
 
 from ...common.errors import ProtocolError
 from ...common.messages.outcome import Outcome
-from ...common.wire.jobs import CalibrateJob, Job, JobName, JobOutcome
+from ...common.messages.training import TrainingOutcome
+from ...common.wire.jobs import CalibrateJob, Job, JobName, JobOutcome, SurveyJob, TrainJob
 from ..site.release import Holdings
 from .config import SiteConfig
-from .rows import score_holdings
+from .rows import own_table, score_holdings
 
 __all__ = ["Service", "open_service"]
 
@@ -22,8 +24,8 @@ class Service(Protocol):
         """Say whether the job's public settings are this site's, without looking at a row."""
         ...
 
-    def finish(self, outcome: JobOutcome, privacy: dict[str, float]) -> Path:
-        """Write the site's own file, and return its path."""
+    def finish(self, outcome: JobOutcome, privacy: dict[str, float]) -> Path | None:
+        """Write the site's own file, if the job gives one, and return its path."""
         ...
 
 
@@ -50,4 +52,47 @@ class _Calibrate:
         return self._path
 
 
-_SERVICES = {"calibrate": _Calibrate}
+class _Survey:
+    def __init__(self, config: SiteConfig) -> None:
+        from ..survey import Offer, SurveyHoldings
+
+        given = config.survey
+        assert given is not None
+        offer = Offer(**given.model_dump(exclude={"data", "reading", "task"}, exclude_none=True))
+        table = own_table(given.data, config.name, given.reading)
+        self.holdings = SurveyHoldings.from_table(given.task, table, given.reading, offer)
+
+    def suits(self, job: Job) -> bool:
+        return isinstance(job, SurveyJob) and job.task == self.holdings.task
+
+    def finish(self, outcome: JobOutcome, privacy: dict[str, float]) -> None:
+        pass
+
+
+class _Train:
+    def __init__(self, config: SiteConfig) -> None:
+        from ..training import TrainingHoldings
+
+        given = config.train
+        assert given is not None
+        self._site, self._path = config.name, config.out / "trained.json"
+        table = own_table(given.data, config.name, given.reading)
+        self.holdings = TrainingHoldings.open(
+            given.problem, table, config.state, reading=given.reading, module=given.module
+        )
+
+    def suits(self, job: Job) -> bool:
+        return isinstance(job, TrainJob) and self.holdings.suits(job)
+
+    def finish(self, outcome: JobOutcome, privacy: dict[str, float]) -> Path:
+        if not isinstance(outcome, TrainingOutcome):
+            raise ProtocolError("the server's result is not that of a training run")
+        self.holdings.finish(outcome, self._site).with_privacy(privacy).save(self._path)
+        return self._path
+
+
+_SERVICES: dict[JobName, Callable[[SiteConfig], Service]] = {
+    "calibrate": _Calibrate,
+    "survey": _Survey,
+    "train": _Train,
+}

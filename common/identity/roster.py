@@ -3,9 +3,9 @@
 import hashlib
 import json
 from functools import cached_property
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
-from pydantic import Field, PlainValidator, model_validator
+from pydantic import Field, PlainValidator, field_validator, model_validator
 
 from ..files.config_values import ConfigFile
 from ..limits import MAX_SITES
@@ -18,7 +18,15 @@ _Key = Annotated[PublicKey, PlainValidator(lambda given: PublicKey.parse(str(giv
 
 
 class Roster(ConfigFile):
-    sites: Annotated[dict[Name, _Key], Field(min_length=1, max_length=MAX_SITES)]
+    sites: Annotated[dict[Name, _Key], Field(min_length=1)]
+
+    @field_validator("sites", mode="before")
+    @classmethod
+    def _few_enough(cls, sites: Any) -> Any:
+        """Count before any key is parsed."""
+        if isinstance(sites, dict) and len(sites) > MAX_SITES:
+            raise ValueError(f"a roster may list {MAX_SITES:,} sites, not {len(sites):,}")
+        return sites
 
     @model_validator(mode="after")
     def _distinct(self) -> Self:

@@ -1,16 +1,21 @@
 """The closed list of jobs that a federation can run, each with its public settings."""
 
-from typing import Literal
+from typing import Annotated, Literal, get_args
+
+from pydantic import Field
 
 from ..conformal.task import Task
 from ..messages.outcome import Outcome
 from ..messages.settings import Settings
+from ..messages.survey import SurveySettings
+from ..messages.training import TrainingOutcome, TrainingPlan
+from ..queries.survey import SurveyTask
 from ..values import Value
 
-__all__ = ["JOBS", "CalibrateJob", "Job", "JobName", "JobOutcome"]
+__all__ = ["JOBS", "CalibrateJob", "Job", "JobName", "JobOutcome", "SurveyJob", "TrainJob"]
 
-JobName = Literal["calibrate"]
-JOBS: tuple[JobName, ...] = ("calibrate",)
+JobName = Literal["calibrate", "survey", "train"]
+JOBS: tuple[JobName, ...] = get_args(JobName)
 
 
 class CalibrateJob(Value):
@@ -19,5 +24,15 @@ class CalibrateJob(Value):
     settings: Settings = Settings()
 
 
-Job = CalibrateJob
-JobOutcome = Outcome
+class SurveyJob(Value):
+    name: Literal["survey"] = "survey"
+    task: SurveyTask
+    settings: SurveySettings
+
+
+class TrainJob(TrainingPlan):
+    name: Literal["train"] = "train"
+
+
+Job = Annotated[CalibrateJob | SurveyJob | TrainJob, Field(discriminator="name")]
+JobOutcome = Outcome | TrainingOutcome | None  # a survey leaves the sites nothing to keep

@@ -9,13 +9,15 @@ from flwr.app import Context
 from flwr.serverapp import Grid, ServerApp
 
 from ...common.errors import FedcpError, InputError, ProtocolError
+from ...common.files.atomic import write_atomically
 from ...common.files.documents import write_document
 from ...common.identity.roster import Roster
 from ...common.wire.frames import Result
-from ..federation import Federation, Progress
+from ..federation import Progress
 from .config import ServerConfig
 from .jobs import check_job, run_job
 from .lobby import Lobby
+from .rejoining import RejoiningFederation
 from .transport import GridTransport
 
 __all__ = ["Run", "app", "server_app"]
@@ -35,11 +37,13 @@ class Run:
     def __post_init__(self) -> None:
         self.roster = Roster.load(self.config.roster)
         settings, listed = self.config.chosen.settings, len(self.roster.sites)
-        check_job(self.config.chosen)
+        check_job(self.config)
         settings.aggregation_for(listed)
         self._fewest = self.config.min_sites or min(listed, settings.colluders + 2)
         if self._fewest > listed:
             raise InputError(f"min_sites is {self._fewest}, and the roster lists {listed} site(s)")
+        write_atomically(probe := self.config.out / ".probe", b"")
+        probe.unlink(missing_ok=True)
 
     def conduct(self, grid: Grid) -> None:
         config, job = self.config, self.config.chosen
@@ -47,22 +51,24 @@ class Run:
         transport = GridTransport(lobby, rejoin_wait=config.rejoin_wait)
         try:
             sites, absent = self._gather(lobby)
-            federation = Federation(transport, sites, job.settings, progress=self.progress)
-            outcome, report = run_job(federation, job)
+            federation = RejoiningFederation(transport, sites, self.progress)
+            outcome, report = run_job(federation, config)
+            result = Result(job=job.name, run=federation.run, outcome=outcome)
+            delivered = transport.deliver(result, federation.sites)
         except FedcpError:
             transport.abandon()
             raise
-        result = Result(job=job.name, run=federation.run, outcome=outcome)
-        delivered = transport.deliver(result, sites)
         self.report = report | {
             "job": job.name,
             "dropped": absent | report["dropped"],
+            "rejoined": federation.rejoined,
             "roster": self.roster.fingerprint,
             "delivered": delivered,
             "turned_away": lobby.turned_away,
             "bytes": transport.traffic,
         }
-        write_document(config.out / "report.json", "report", self.report)
+        kind = "survey-report" if job.name == "survey" else "report"
+        write_document(config.out / "report.json", kind, self.report)
 
     def _gather(self, lobby: Lobby) -> tuple[list[str], dict[str, str]]:
         """Return the sites that will take part, and why each other one will not."""

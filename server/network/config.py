@@ -3,12 +3,13 @@
 from pathlib import Path
 from typing import Annotated, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from ...common.errors import InputError
 from ...common.files.config_values import Address, ConfigFile, ConfigPath, Seconds
 from ...common.identity.certificates import read_server_identity
-from ...common.wire.jobs import CalibrateJob, Job, JobName
+from ...common.training.modules import module_at
+from ...common.wire.jobs import CalibrateJob, Job, JobName, SurveyJob, TrainJob
 
 __all__ = ["ServerConfig"]
 
@@ -26,7 +27,15 @@ class ServerConfig(ConfigFile):
     round_timeout: Annotated[Seconds, Field(gt=0)] = 120
     rejoin_wait: Seconds = 30  # for a site that lost its connection
     job: JobName = "calibrate"
+    module: str | None = None  # the server's own copy of a custom model; never sent
     calibrate: CalibrateJob | None = None
+    survey: SurveyJob | None = None
+    train: TrainJob | None = None
+
+    @field_validator("module")
+    @classmethod
+    def _beside_config(cls, name: str | None, info: ValidationInfo) -> str | None:
+        return name and module_at(name, info.context or Path())
 
     @model_validator(mode="after")
     def _described(self) -> Self:

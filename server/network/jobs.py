@@ -1,19 +1,34 @@
-"""From a job to the protocol that runs it."""
+"""From the config's job to the protocol that runs it."""
 
 from typing import Any
 
-from ...common.wire.jobs import Job, JobOutcome
+from ...common.wire.jobs import CalibrateJob, JobOutcome, SurveyJob
 from ..calibrate import calibrate, check_run
 from ..federation import Federation
+from ..training import starting_weights, train
+from .config import ServerConfig
 
 __all__ = ["check_job", "run_job"]
 
 
-def check_job(job: Job) -> None:
+def check_job(config: ServerConfig) -> None:
     """Refuse a job that cannot run, before any site is called."""
-    check_run(job.task, job.settings)
+    job = config.chosen
+    if isinstance(job, CalibrateJob):
+        check_run(job.task, job.settings)
+    elif isinstance(job, SurveyJob):
+        job.settings.terms(job.task)
+    else:
+        starting_weights(job, config.module)
 
 
-def run_job(federation: Federation, job: Job) -> tuple[JobOutcome, dict[str, Any]]:
+def run_job(federation: Federation, config: ServerConfig) -> tuple[JobOutcome, dict[str, Any]]:
     """Return what the sites are sent at the end, and the public report."""
-    return calibrate(federation, job.task, job.settings)
+    job = config.chosen
+    if isinstance(job, CalibrateJob):
+        return calibrate(federation, job.task, job.settings)
+    if isinstance(job, SurveyJob):
+        from ..survey import survey
+
+        return None, survey(federation, job.task, job.settings)
+    return train(federation, job, module=config.module)

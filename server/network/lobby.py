@@ -89,6 +89,7 @@ class Lobby:
             if asked and asked[0] in nodes:
                 self._admit(*asked, frame_in(reply))
         self._greeted &= nodes
+        self._challenges = {key: sent for key, sent in self._challenges.items() if sent[0] in nodes}
         self._doubles = {node: site for node, site in self._doubles.items() if node in nodes}
         for node in nodes - self._greeted:
             self._greeted.add(node)

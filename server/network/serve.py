@@ -20,7 +20,7 @@ def serve(
     run = Run(config, progress)
     with listening(config.listen, None if insecure else config.tls_identity()) as grid:
         _log.info(
-            "Listening on %s:%d, %s. The job is %s, and the roster's fingerprint %.16s.",
+            "Listening on %s:%d, %s. The job is %s, and the roster's fingerprint %.32s.",
             config.listen.rpartition(":")[0],
             grid.port,
             "in PLAIN TEXT" if insecure else "with TLS",

@@ -22,19 +22,22 @@ _log = logging.getLogger(__name__)
 
 class GridTransport:
     def __init__(self, lobby: Lobby, *, rejoin_wait: float) -> None:
-        self._lobby, self._rejoin_wait = lobby, rejoin_wait
+        self.job, self._lobby, self._rejoin_wait = lobby.job, lobby, rejoin_wait
+        self._cut_off: set[str] = set()  # in the last exchange
         self.traffic = {site: {"sent": 0, "received": 0} for site in lobby.roster.sites}
 
     def exchange(self, request: Request) -> dict[str, Ints | Failure]:
         lobby, sites = self._lobby, request.participants
-        lobby.wait_until(lambda: all(site in lobby.seats for site in sites), self._rejoin_wait)
-        replies = self._send(encode(Ask(job=lobby.job.name, request=request)), sites)
+        frame, self._cut_off = encode(Ask(job=self.job.name, request=request)), set()
+        self._await(sites)
+        replies = self._send(frame, sites)
         answers: dict[str, Ints | Failure] = {}
         for site in sites:
             if site not in replies:
                 answer: Ints | Failure = Failure("its connection was lost", refused=True)
             elif (reply := replies[site]) is None or reply.has_error():
                 lobby.vacate(site)
+                self._cut_off.add(site)
                 answer = Failure(
                     f"it did not answer within {lobby.timeout:g} s"
                     if reply is None
@@ -43,9 +46,17 @@ class GridTransport:
             else:
                 answer = _answer_in(frame_in(reply))
             if isinstance(answer, Failure):
-                _log.info("%r left in round %d: %s.", site, request.round + 1, answer.reason)
+                _log.info("%r failed in round %d: %s.", site, request.round + 1, answer.reason)
             answers[site] = answer
         return answers
+
+    def returned(self, sites: Collection[str]) -> list[str]:
+        """Wait a while for those of `sites` that were just cut off. Return those now back."""
+        missing, seats = sorted(self._cut_off.intersection(sites)), self._lobby.seats
+        if missing:
+            self._await(missing)
+        # One that now declines may only lack the budget for a whole new run.
+        return [site for site in missing if site in seats]
 
     def deliver(self, result: Result, expected: Collection[str]) -> list[str]:
         """Send the result to every site present, and wait a while for the `expected` ones.
@@ -69,6 +80,10 @@ class GridTransport:
     def abandon(self) -> None:
         """Tell the sites that no result will come."""
         self._send(encode(Dismissal(why="abandoned")), self._lobby.seats, last=True)
+
+    def _await(self, sites: Collection[str]) -> None:
+        lobby = self._lobby
+        lobby.wait_until(lambda: all(site in lobby.seats for site in sites), self._rejoin_wait)
 
     def _send(
         self, frame: bytes, sites: Iterable[str], *, last: bool = False

@@ -4,11 +4,17 @@ from collections.abc import Mapping
 from typing import Any
 
 from ...common.files.atomic import PathLike
-from .calibration import write_report
+from . import calibration, survey, training
 
 __all__ = ["write_job_report"]
 
+_WRITERS = {
+    "calibrate": calibration.write_report,
+    "survey": survey.write_report,
+    "train": training.write_training_report,
+}
+
 
 def write_job_report(folder: PathLike, report: Mapping[str, Any]) -> None:
-    """Write report.json and report.html."""
-    write_report(folder, report)
+    """Write report.json and report.html, and for training model.json."""
+    _WRITERS[report["job"]](folder, report)

@@ -1,7 +1,7 @@
 """Starts a process for each site of a simulated run.
 
-It loads the libraries once and, on Linux, forks, which saves each site some seconds. It reads the
-sites' configs as one line of JSON, and stops them when its input closes or one of them fails.
+It loads the job's libraries once and, on Linux, forks, which saves each site some seconds. It reads
+the sites' configs as one line of JSON, and stops them when its input closes or one of them fails.
 """
 
 import json
@@ -9,6 +9,7 @@ import multiprocessing
 import os
 import sys
 import threading
+from importlib import import_module
 from multiprocessing.connection import wait
 
 from ...client.network.attend import attend
@@ -19,6 +20,8 @@ from ...common.privacy.noise import SecureNoise
 
 __all__: list[str] = []
 
+_LIBRARIES = {"calibrate": "finishing.finish", "survey": "survey", "train": "training.custom"}
+
 
 def _site(config: str) -> None:
     try:
@@ -27,7 +30,8 @@ def _site(config: str) -> None:
         sys.exit(str(error))
 
 
-def _main() -> None:
+def _main(job: str) -> None:
+    import_module(f"...client.{_LIBRARIES[job]}", __package__)
     SecureNoise(), Spending().epsilon(0.5)  # each loads a library, and draws nothing
     context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
     configs = json.loads(sys.stdin.readline())
@@ -46,8 +50,8 @@ def _main() -> None:
         site = running.pop(wait(running)[0])
         site.join()
         if site.exitcode:
-            sys.exit(1)
+            sys.exit(f"a site ended with the status {site.exitcode}")
 
 
 if __name__ == "__main__":
-    _main()
+    _main(sys.argv[1])

@@ -11,13 +11,14 @@ from typing import Any, TypeVar
 from ...client.calibration import Calibration
 from ...client.network.config import Terms
 from ...common.conformal.task import Task
+from ...common.errors import ProtocolError
 from ...common.identity.certificates import Issued, issue_certificate
 from ...common.messages.settings import Settings
 from ...common.wire.jobs import CalibrateJob, Job
 from ...server.federation import Progress
 from ..sites import SiteData
-from ..trial.contents import sites_of_arrays
-from ..trial.folders import Trial, TrialSite, write_trial
+from ..trial.arrays import sites_of_arrays
+from ..trial.folders import Trial, TrialSite, check_trial, write_trial
 from .children import Children, supervised
 from .superlink import run_on_superlink
 
@@ -53,13 +54,15 @@ def run_in_processes(
     *,
     runtime: str,
     progress: Progress | None = None,
+    module: str | None = None,
 ) -> tuple[dict[str, _Kept], dict[str, Any]]:
     """Return what `read` makes of each site's results folder, and the server's report.
 
     The owners agree to the run. Their budgets are open, since repeated rounds cost extra.
+    `module` is the server's copy of a custom model.
     """
     asked, tls = job.settings, issue_certificate([_HOST])
-    asked.aggregation_for(len(sites))
+    check_trial(job, sites)
     terms = Terms(
         budget=math.inf,
         delta=asked.delta,
@@ -70,7 +73,7 @@ def run_in_processes(
 
         def trial_at(port: int) -> Trial:
             address = f"{_HOST}:{port}"
-            settings = {**_PATIENCE, "listen": address, "min_sites": len(sites)}
+            settings = {**_PATIENCE, "listen": address, "min_sites": len(sites), "module": module}
             return write_trial(
                 children.folder, [job], sites, terms, tls, address=address, **settings
             )
@@ -79,15 +82,23 @@ def run_in_processes(
             trial = trial_at(0)  # SuperLink has its own addresses
             report = run_on_superlink(children, trial)
         else:
-            trial, report = _run_on_grpc(children, trial_at, tls, progress)
+            trial, report = _run_on_grpc(children, job, trial_at, tls, progress)
+        if lost := sorted(sites.keys() - report["delivered"]):
+            why = report["dropped"].get(lost[0], "it did not confirm the result")
+            raise ProtocolError(f"the process for the site {lost[0]!r} was lost: {why}")
         return {name: read(path.parent / "results") for name, path in trial.sites.items()}, report
 
 
 def _run_on_grpc(
-    children: Children, trial_at: Callable[[int], Trial], tls: Issued, progress: Progress | None
+    children: Children,
+    job: Job,
+    trial_at: Callable[[int], Trial],
+    tls: Issued,
+    progress: Progress | None,
 ) -> tuple[Trial, dict[str, Any]]:
     """This process is the server."""
-    launcher = children.start("the sites", [sys.executable, "-P", "-m", f"{__package__}.launcher"])
+    command = [sys.executable, "-P", "-m", f"{__package__}.launcher", job.name]
+    launcher = children.start("the sites", command)
 
     from ...server.network.adapter import listening
     from ...server.network.app import Run, server_app

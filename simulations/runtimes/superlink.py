@@ -1,4 +1,4 @@
-"""A trial federation on Flower's stock SuperLink and SuperNodes, in plain text on loopback."""
+"""A trial federation on Flower's stock SuperLink and SuperNodes, over TLS on loopback."""
 
 import json
 import socket
@@ -7,7 +7,7 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
-from ...common.errors import ProtocolError
+from ...common.errors import InputError, ProtocolError
 from ...common.files.atomic import write_atomically
 from ..trial.folders import Trial
 from .children import Children
@@ -16,6 +16,7 @@ __all__ = ["run_on_superlink"]
 
 _HOST = "127.0.0.1"
 _START_SECONDS = 300
+_MOST_SITES = 20  # each takes three processes
 _PROJECT = """\
 [project]
 name = "fedcp-run"
@@ -39,14 +40,24 @@ default = "trial"
 
 [superlink.trial]
 address = "{address}"
-insecure = true
+root-certificates = {authority}
 """
 
 
 def run_on_superlink(children: Children, trial: Trial) -> dict[str, Any]:
     """Return the server's report, once the run has ended."""
+    if len(trial.sites) > _MOST_SITES:
+        raise InputError(
+            f"the runtime superlink starts at most {_MOST_SITES} sites, not {len(trial.sites):,}"
+        )
+    home = trial.server.parent
+    authority = home / "authority.pem"
     link_port, *node_ports = _free_ports(1 + len(trial.sites))
-    link, local = f"{_HOST}:{link_port}", ["--insecure", "--host", _HOST, "--port"]
+    link = f"{_HOST}:{link_port}"
+    local = [
+        *("--ssl-ca-certfile", authority, "--ssl-certfile", home / "server.pem"),
+        *("--ssl-keyfile", home / "server.key", "--host", _HOST, "--port"),
+    ]
     children.start(
         "SuperLink",
         ["flower-superlink", *local, link_port, "--disable-runtime-dependency-installation"],
@@ -55,14 +66,15 @@ def run_on_superlink(children: Children, trial: Trial) -> dict[str, Any]:
     for number, (config, port) in enumerate(zip(trial.sites.values(), node_ports, strict=True)):
         setting = children.folder / f"node-{number}.toml"
         write_atomically(setting, f"config = {_quoted(config)}\n")
-        command = ["flower-supernode", *local, port, "--superlink", link, "--node-config", setting]
-        children.start(f"SuperNode {number}", command)
+        joining = ["--superlink", link, "--root-certificates", authority, "--node-config", setting]
+        children.start(f"SuperNode {number}", ["flower-supernode", *local, port, *joining])
 
     app = children.folder / "app"
     write_atomically(app / "pyproject.toml", _PROJECT.format(config=_quoted(trial.server)))
-    write_atomically(children.folder / "flower" / "config.toml", _CONNECTION.format(address=link))
+    connection = _CONNECTION.format(address=link, authority=_quoted(authority))
+    write_atomically(children.folder / "flower" / "config.toml", connection)
     run = children.start("the run", ["flwr", "run", app, "trial", "--stream"])
-    report = trial.server.parent / "results" / "report.json"
+    report = home / "results" / "report.json"
     while run.poll() is None and not report.exists():
         children.check()
         time.sleep(0.2)

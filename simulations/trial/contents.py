@@ -1,57 +1,75 @@
-"""The rows and jobs of a trial federation: the demo's, a user's files, or arrays."""
+"""Each job of a trial federation, with its public settings taken from the sites' files."""
 
-import io
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from ...client.site.holdings import ScoreHoldings
-from ...common.conformal.rows import as_truth
-from ...common.conformal.scores import as_outputs
-from ...common.conformal.task import Task
-from ...common.tables import ReadOptions, read_site_tables
+from ...common.errors import InputError
+from ...common.tables import read_site_tables
+from ...common.wire.jobs import CalibrateJob, Job, SurveyJob, TrainJob
+from ...server.calibrate import check_run
 from ..files import read_sites
-from ..sites import SiteData, holdings_of, infer_task
+from ..sites import holdings_of, infer_task
+from .choices import Choices
 from .folders import TrialSite
 
-__all__ = ["sites_of_arrays", "sites_of_files"]
+__all__ = ["Contents", "job_of_files"]
+
+Contents = tuple[Job, dict[str, TrialSite]]
 
 
-def sites_of_files(
-    paths: Sequence[Path], reading: ReadOptions, *, rows_per_person: int, **scoring: Any
-) -> tuple[Task, dict[str, TrialSite]]:
-    """Return the task, taken from the files where need be, and sites that read those files."""
-    data, described = read_sites(paths, reading, score=scoring["score"])
-    task, _ = infer_task(data, rows_per_person=rows_per_person, **scoring | described)
-    holdings_of(data, task, np.random.default_rng())  # a bad row is reported now
+def job_of_files(name: str, paths: Sequence[Path], choices: Choices) -> Contents:
+    """Return the job, and sites whose owners allow it. A bad row is reported now."""
+    return _JOBS[name](paths, choices)
+
+
+def _calibrate(paths: Sequence[Path], choices: Choices) -> Contents:
+    reading = choices.reading
+    data, described = read_sites(paths, reading, score=choices.scoring["score"])
+    task, _ = infer_task(data, **{**choices.scoring, **described})
+    check_run(task, choices.settings)
+    holdings_of(data, task, np.random.default_rng())
     offer = {"reading": asdict(reading), "task": task.model_dump(exclude_defaults=True)}
-    return task, {
+    return CalibrateJob(task=task, settings=choices.settings), {
         name: TrialSite({"calibrate": {"data": str(table.path.resolve()), **offer}})
         for name, table in read_site_tables(paths, reading).items()
     }
 
 
-def sites_of_arrays(data: Mapping[str, SiteData], task: Task) -> dict[str, TrialSite]:
-    """Return sites that each hold their own arrays, to the last digit."""
-    offers = {"calibrate": {"data": "rows.npz", "task": task.model_dump(exclude_defaults=True)}}
-    return {name: TrialSite(offers, {"rows.npz": _npz(rows, task)}) for name, rows in data.items()}
+def _survey(paths: Sequence[Path], choices: Choices) -> Contents:
+    from ..survey import plan_survey
+
+    plan = plan_survey(
+        paths,
+        reading=choices.reading,
+        features=choices.features or None,
+        rows_per_person=choices.scoring["rows_per_person"],
+        **choices.survey_settings,
+    )
+    return SurveyJob(task=plan.task, settings=plan.settings), plan.trial_sites()
 
 
-def _npz(rows: SiteData, task: Task) -> bytes:
-    held = ScoreHoldings.from_outputs(task, **vars(rows))
-    outputs = as_outputs(task, rows.outputs)
-    arrays: dict[str, Any] = {
-        "outputs": outputs,
-        "truth": as_truth(task, rows.truth, rows=len(outputs)),
-        "label_counts": held.label_counts,
-        "unlabelled": held.unlabelled,
-    }
-    if rows.persons is not None:
-        persons = np.asarray(rows.persons)
-        arrays["persons"] = persons.astype(str) if persons.dtype.kind == "O" else persons
-    file = io.BytesIO()
-    np.savez(file, **{name: array for name, array in arrays.items() if array is not None})
-    return file.getvalue()
+def _train(paths: Sequence[Path], choices: Choices) -> Contents:
+    from ..training import plan_training
+
+    reading, scoring = choices.reading, choices.given_scoring
+    if scoring.keys() & {"score_range", "target_edges"}:
+        raise InputError("--score-range and --target-edges are for regression, not for training")
+    planned = plan_training(
+        read_site_tables(paths, reading),
+        features=choices.features or None,
+        label_column=reading.label,
+        site_column=reading.site,
+        person_column=reading.person,
+        **scoring | choices.settings.model_dump(),
+    )
+    return TrainJob(**dict(planned.plan)), planned.trial_sites()
+
+
+_JOBS: dict[str, Callable[[Sequence[Path], Choices], Contents]] = {
+    "calibrate": _calibrate,
+    "survey": _survey,
+    "train": _train,
+}

@@ -1,7 +1,6 @@
 """A trial federation: a folder for the server and one for each site, made on one machine."""
 
-import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -13,11 +12,23 @@ from ...common.files.atomic import write_atomically
 from ...common.files.config_values import write_config
 from ...common.identity.certificates import Issued
 from ...common.identity.keys import PublicKey
+from ...common.messages.settings import Privacy
+from ...common.tables.names import composed
 from ...common.text import file_stems
 from ...common.wire.jobs import Job
 
-__all__ = ["Trial", "TrialSite", "refuse_existing", "write_roster", "write_tls", "write_trial"]
+__all__ = [
+    "Trial",
+    "TrialSite",
+    "check_trial",
+    "refuse_existing",
+    "spelled_out",
+    "write_roster",
+    "write_tls",
+    "write_trial",
+]
 
+_MOST_SITES = 200  # each holds the whole roster, and will be a process on this machine
 _SERVER_NOTE = "The server of a trial federation. Paths are relative to this file."
 _SITE_NOTE = """One site of a trial federation. Paths are relative to this file.
 The site takes part only in the jobs that have a table here."""
@@ -44,6 +55,20 @@ class Trial:
         return cls(folder / "server" / "server.toml", configs)
 
 
+def check_trial(job: Job, sites: Collection[str]) -> None:
+    """Refuse what real sites could not run, before anything is written or started."""
+    if len(sites) > _MOST_SITES:
+        raise InputError(
+            f"real processes on one machine serve at most {_MOST_SITES} sites, not {len(sites):,}"
+        )
+    job.settings.aggregation_for(len(sites))
+    if any(composed(text) != text for text in [*sites, job.model_dump_json()]):
+        raise InputError(  # reading a config would respell them
+            "the names of sites, classes and columns must be in Unicode's composed form (NFC), "
+            "with no no-break space"
+        )
+
+
 def write_trial(
     folder: Path,
     jobs: Sequence[Job],
@@ -55,7 +80,8 @@ def write_trial(
     **server_settings: Any,
 ) -> Trial:
     """Write every party's folder. Sites reach the server at `address`; it runs the first job."""
-    _check_spelling([*sites, *(job.model_dump_json() for job in jobs)])
+    for job in jobs:
+        check_trial(job, sites)
     trial = Trial.under(folder, list(sites))
     homes = {name: config.parent for name, config in trial.sites.items()}
     refuse_existing(trial.server, *trial.sites.values(), *(h / "state" for h in homes.values()))
@@ -69,13 +95,20 @@ def write_trial(
         write_config(trial.sites[name], {**own, **sites[name].offers}, comment=_SITE_NOTE)
     write_tls(trial.server.parent, tls)
     write_roster(trial.server.parent / "roster.toml", keys)
-    tables = {job.name: job.model_dump(exclude={"name"}, exclude_defaults=True) for job in jobs}
-    for job in jobs:  # the cost is spelled out even where it is the default
-        cost = job.settings.model_dump(include={"epsilon", "delta"})
-        tables[job.name]["settings"] = cost | tables[job.name].get("settings", {})
+    tables = {
+        job.name: job.model_dump(exclude={"name"}, exclude_defaults=True)
+        | {"settings": spelled_out(job.settings)}
+        for job in jobs
+    }
     content = {**server_settings, "job": jobs[0].name, **tables}
     write_config(trial.server, content, comment=_SERVER_NOTE)  # last, so it marks a whole trial
     return trial
+
+
+def spelled_out(settings: Privacy) -> dict[str, Any]:
+    """Return the settings for a config: the cost, and whatever else is not the default."""
+    cost = settings.model_dump(include={"epsilon", "delta"})
+    return cost | settings.model_dump(exclude_defaults=True)
 
 
 def write_tls(folder: Path, tls: Issued) -> None:
@@ -97,9 +130,3 @@ def refuse_existing(*paths: Path) -> None:
             raise InputError(
                 f"{path} exists, and fedcp init replaces nothing; choose another --out"
             )
-
-
-def _check_spelling(texts: Sequence[str]) -> None:
-    """A config is read with letters and accents joined, which would change any other spelling."""
-    if not all(unicodedata.is_normalized("NFC", text) for text in texts):
-        raise InputError("the names of sites and classes must be in Unicode's composed form (NFC)")

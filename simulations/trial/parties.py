@@ -1,103 +1,92 @@
 """The three things that `fedcp init` makes: a trial, a real site's folder, or a real server's."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+import math
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, Self
 
 from ...client.network.config import SiteConfig, Terms
 from ...client.network.state import create_state
 from ...common.errors import InputError
-from ...common.files.config_values import host_of, write_config
+from ...common.files.config_values import write_config
 from ...common.identity.certificates import issue_certificate
 from ...common.identity.keys import PublicKey
-from ...common.messages.settings import Settings
+from ...common.identity.roster import Roster
 from ...common.tables import ReadOptions
 from ...common.tables.names import tidy
-from ...common.wire.jobs import CalibrateJob, Job
-from ...server.calibrate import check_run
-from .contents import sites_of_files
-from .folders import Trial, refuse_existing, write_roster, write_tls, write_trial
-from .portal import portal_trial
+from .choices import Choices, Network
+from .contents import job_of_files
+from .folders import Trial, TrialSite, refuse_existing, write_roster, write_tls, write_trial
+from .portal import portal_jobs
+from .templates import server_tables, site_tables
 
-__all__ = ["Network", "init_server", "init_site", "init_trial"]
+__all__ = ["init_server", "init_site", "init_trial"]
 
-_TASK = {"score": "lac", "classes": ["first class", "second class"]}
 _SITE_NOTE = """Paths are relative to this file. Put roster.toml and authority.pem beside it.
-Name your data file, and the classes that the federation has agreed on.
-The site takes part only in the jobs that have a table here."""
-_SERVER_NOTE = """Paths are relative to this file. Put roster.toml beside it.
-Name the classes that the federation has agreed on."""
-
-
-@dataclass(frozen=True)
-class Network:
-    address: str  # where the sites find the server
-    listen: str
-    hosts: tuple[str, ...]  # the names on its certificate
-
-    @classmethod
-    def of(cls, address: str, listen: str | None, more_hosts: Sequence[str]) -> Self:
-        """Check the addresses. The server listens on loopback unless told otherwise."""
-        others = (host_of(f"[{host}]:0" if ":" in host else f"{host}:0") for host in more_hosts)
-        hosts = (host_of(address), *others, "localhost", "127.0.0.1")
-        listen = listen or f"127.0.0.1:{address.rpartition(':')[2]}"
-        host_of(listen)
-        return cls(address, listen, hosts)
+The site takes part only in the jobs that have a table here.
+Each task or problem must be the same as in the server's config."""
+_SERVER_NOTE = """Paths are relative to this file.
+Each task or problem must be the same as in the sites' configs."""
 
 
 def init_trial(
-    folder: Path,
-    files: Sequence[Path],
-    terms: Terms,
-    network: Network,
-    *,
-    reading: ReadOptions,
-    settings: Mapping[str, Any],
-    scoring: Mapping[str, Any],
+    folder: Path, files: Sequence[Path], choices: Choices, terms: Terms, network: Network
 ) -> Trial:
-    """Write a federation that calibrates the sites in `files`, or else the demo's."""
-    checked = Settings.checked(**settings)
-    if checked.epsilon > terms.budget:
-        raise InputError(f"--epsilon {checked.epsilon:g} is more than --budget {terms.budget:g}")
-    if checked.epsilon == float("inf") and not terms.allow_no_noise:
+    """Write a federation of the sites in `files`, or else of the demo's."""
+    epsilon = choices.settings.epsilon
+    if epsilon > terms.budget:
+        raise InputError(f"--epsilon {epsilon:g} is more than --budget {terms.budget:g}")
+    if epsilon == math.inf and not terms.allow_no_noise:
         raise InputError("--epsilon inf needs the owners' --allow-no-noise")
-    jobs: list[Job]
-    if files:
-        task, sites = sites_of_files(files, reading, **scoring)
-        jobs = [CalibrateJob(task=task, settings=checked)]
-    elif reading != ReadOptions():
+    if choices.classes:
+        raise InputError("--classes is for --site and --server; a trial reads them off its files")
+    if not files and choices.reading != ReadOptions():
         raise InputError("the flags that describe files need a FILE")
-    else:
-        task, jobs, sites = portal_trial(checked, **scoring)
-    check_run(task, checked)
-    checked.aggregation_for(len(sites))
+    contents = [job_of_files(job, files, choices) for job in choices.jobs] if files else None
+    jobs, offered = zip(*contents or portal_jobs(choices), strict=True)
+    sites = {
+        name: TrialSite(
+            {job: table for each in offered for job, table in each[name].offers.items()},
+            {file: content for each in offered for file, content in each[name].files.items()},
+        )
+        for name in offered[0]
+    }
     tls = issue_certificate(network.hosts)
     return write_trial(
         folder, jobs, sites, terms, tls, address=network.address, listen=network.listen
     )
 
 
-def init_site(folder: Path, name: str, terms: Terms, network: Network) -> PublicKey:
+def init_site(
+    folder: Path, name: str, files: Sequence[Path], choices: Choices, terms: Terms, network: Network
+) -> PublicKey:
     """Write the site's key, ledger and config, and public-key.toml, its line of the roster."""
+    if len(files) > 1:
+        raise InputError(f"--site takes one FILE, the site's rows, not {len(files)}")
     name = SiteConfig.checked(name=tidy(name), server=network.address, privacy=terms).name
+    tables = site_tables(choices, files[0].resolve() if files else Path("rows.csv"))
     refuse_existing(folder / "site.toml", folder / "public-key.toml")
     key = create_state(folder / "state", terms.total)
     write_roster(folder / "public-key.toml", {name: key})
-    content = {
-        "name": name,
-        "server": network.address,
-        "privacy": terms.model_dump(),
-        "calibrate": {"data": "calibration.csv", "task": _TASK},
-    }
-    write_config(folder / "site.toml", content, comment=_SITE_NOTE)
+    own = {"name": name, "server": network.address, "privacy": terms.model_dump()}
+    write_config(folder / "site.toml", own | tables, comment=_SITE_NOTE)
     return key
 
 
-def init_server(folder: Path, network: Network) -> None:
-    """Write the server's certificate and config, and authority.pem for the sites."""
-    refuse_existing(*(folder / name for name in ("server.toml", "server.key", "authority.pem")))
+def init_server(folder: Path, files: Sequence[Path], choices: Choices, network: Network) -> Roster:
+    """Write the server's certificate and config, and the roster of the public keys in `files`."""
+    if not files:
+        raise InputError("--server needs each site's public-key.toml, made by fedcp init --site")
+    keys: dict[str, PublicKey] = {}
+    for file in files:
+        listed = Roster.load(file).sites
+        if twice := sorted(keys.keys() & listed):
+            raise InputError(f"{file} names the site {twice[0]!r}, as an earlier file does")
+        keys |= listed
+    roster, tables = Roster.checked(sites=keys), server_tables(choices)
+    names = "server.toml", "server.key", "server.pem", "authority.pem", "roster.toml"
+    refuse_existing(*(folder / name for name in names))
     write_tls(folder, issue_certificate(network.hosts))
-    job = {"task": _TASK, "settings": {"epsilon": 1.0, "delta": 1e-6, "alpha": 0.1}}
-    content = {"listen": network.listen, "job": "calibrate", "calibrate": job}
-    write_config(folder / "server.toml", content, comment=_SERVER_NOTE)
+    write_roster(folder / "roster.toml", keys)
+    own = {"listen": network.listen, "job": choices.jobs[0]}
+    write_config(folder / "server.toml", own | tables, comment=_SERVER_NOTE)
+    return roster

@@ -3,38 +3,41 @@
 import csv
 import io
 from collections import defaultdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
 
-from ...common.conformal.task import Task
-from ...common.messages.settings import Settings
-from ...common.wire.jobs import CalibrateJob, Job
-from ..demo import demo_sites, write_demo_data
-from ..sites import as_sites, infer_task
+from ...common.tables import ReadOptions
+from ..demo import write_demo_data
+from .choices import Choices
+from .contents import Contents, job_of_files
 from .folders import TrialSite
 
-__all__ = ["portal_trial"]
+__all__ = ["portal_jobs"]
+
+# Each job's file. The survey is of intervals for an animal's weight.
+_DATA = {
+    "calibrate": ("calibration.csv", ReadOptions()),
+    "survey": ("features.csv", ReadOptions(target="weight")),
+    "train": ("features.csv", ReadOptions()),
+}
 
 
-def portal_trial(
-    settings: Settings, **scoring: Any
-) -> tuple[Task, list[Job], dict[str, TrialSite]]:
-    """Return the calibration's task, the jobs, and sites whose owners allow them all."""
-    demo = demo_sites()
-    scoring |= {"score": scoring.get("score") or "lac", "classes": demo.classes}
-    task, _ = infer_task(as_sites(demo.calibration), **scoring)
-    files: dict[str, dict[str, bytes]] = defaultdict(dict)
-    with TemporaryDirectory() as scratch:
-        write_demo_data(scratch, demo)
-        for path in Path(scratch).glob("*.csv"):
-            for site, content in _by_site(path).items():
-                files[site][path.name] = content
-    offers = {
-        "calibrate": {"data": "calibration.csv", "task": task.model_dump(exclude_defaults=True)},
+def portal_jobs(choices: Choices) -> list[Contents]:
+    """Return each chosen job, with sites whose owners allow it."""
+    with TemporaryDirectory(prefix="fedcp-") as scratch:
+        write_demo_data(scratch)
+        return [_job(name, Path(scratch), choices) for name in choices.jobs]
+
+
+def _job(name: str, folder: Path, choices: Choices) -> Contents:
+    file, reading = _DATA[name]
+    job, sites = job_of_files(name, [folder / file], replace(choices, reading=reading))
+    rows, source = _by_site(folder / file), {"data": file, "reading": asdict(reading)}
+    return job, {
+        site: TrialSite({name: {**own.offers[name], **source}}, {file: rows[site]})
+        for site, own in sites.items()
     }
-    jobs: list[Job] = [CalibrateJob(task=task, settings=settings)]
-    return task, jobs, {site: TrialSite(offers, files[site]) for site in sorted(files)}
 
 
 def _by_site(path: Path) -> dict[str, bytes]:

@@ -1,0 +1,48 @@
+"""The job tables of a real party's config. What no flag gave is a placeholder to edit."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from ...common.conformal.task import Task
+from ...common.messages.survey import SurveySettings
+from ...common.queries.survey import SurveyTask
+from .choices import Choices
+from .folders import spelled_out
+
+__all__ = ["server_tables", "site_tables"]
+
+
+def site_tables(choices: Choices, data: Path) -> dict[str, Any]:
+    source = {"data": str(data), "reading": asdict(choices.reading)}
+    return {job: source | _agreed(job, choices) for job in choices.jobs}
+
+
+def server_tables(choices: Choices) -> dict[str, Any]:
+    return {
+        job: _agreed(job, choices)
+        | {
+            "settings": spelled_out(
+                SurveySettings.checked(**choices.survey_settings)
+                if job == "survey"
+                else choices.settings
+            )
+        }
+        for job in choices.jobs
+    }
+
+
+def _agreed(job: str, choices: Choices) -> dict[str, Any]:
+    """Return the public settings that must be the same in every party's config."""
+    scoring, features = choices.given_scoring, choices.features or ["a feature"]
+    if job == "survey":
+        survey = SurveyTask.checked(
+            numeric=features, classes=choices.classes, rows_per_person=scoring["rows_per_person"]
+        )
+        return {"task": survey.model_dump(exclude_defaults=True)}
+    placeholders = [] if scoring.get("score") in ("absolute", "cqr") else ["a class", "another"]
+    checked = Task.checked(classes=choices.classes or placeholders, **scoring)
+    task = checked.model_dump(exclude_defaults=True)
+    if job == "calibrate":
+        return {"task": task}
+    return {"problem": {"task": task, "features": [{"name": f, "range": []} for f in features]}}
