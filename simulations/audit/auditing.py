@@ -23,12 +23,12 @@ from .bounds import gather_evidence
 from .case import RUN, SITE, Case
 from .score_cases import score_cases
 
-__all__ = ["LARGE_DELTA", "Finding", "audit", "cases_of"]
+__all__ = ["LARGE_DELTA", "Finding", "audit", "cases_of", "examine"]
 
 # A ledger's claim holds at every δ. At a large one, far fewer runs can refute a false claim.
 LARGE_DELTA = 0.05
 _QUERIES = {kind.model_fields["kind"].default: kind for kind in get_args(get_args(AnyQuery)[0])}
-_PILOT = 100
+_LONGEST_PILOT = 100
 
 
 @dataclass(frozen=True)
@@ -81,9 +81,9 @@ def cases_of(queries: Iterable[str] | None = None) -> list[Case]:
     """Return the cases of these kinds of query. Without torch, "all" leaves training out."""
     names = [queries] if isinstance(queries, str) else list(queries or _QUERIES)
     kinds = tuple(_QUERIES[check_choice(name, "query", _QUERIES)] for name in names)
-    cases = []
+    cases: list[Case] = []
     if any(issubclass(kind, ScoreQuery) for kind in kinds):
-        cases += list(score_cases())
+        cases += score_cases()
     if SurveyQuery in kinds:
         from .survey_cases import survey_cases
 
@@ -108,12 +108,13 @@ def _can_train(*, asked: bool) -> bool:
 
 def examine(case: Case, privacy: Privacy, *, runs: int, risk: float) -> Finding:
     """Audit one case. Its lower bounds are wrong with probability `risk` at most."""
-    answers = [
-        list(islice(_observations(case, _sites(case, held, privacy), privacy), _PILOT + runs))
+    pilot = min(runs // 4, _LONGEST_PILOT)
+    without, with_unit = (
+        list(islice(_observations(case, _sites(case, held, privacy), privacy), pilot + runs))
         for held in (case.absent, case.present)
-    ]
-    absent, present, hint = _aligned(*answers, _exact_shift(case))
-    evidence = gather_evidence(absent, present, hint, pilot=_PILOT, risk=risk)
+    )
+    absent, present, hint = _aligned(without, with_unit, _exact_shift(case))
+    evidence = gather_evidence(absent, present, hint, pilot=pilot, risk=risk)
     spent = _charged(case, privacy).spending()
     return Finding(
         case.query.kind,

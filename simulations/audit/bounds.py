@@ -14,7 +14,7 @@ from ...common.validation import Floats, Ints
 
 __all__ = ["Evidence", "gather_evidence"]
 
-_LEVELS = (0.01, 0.05, 0.15, 0.3, 0.5, 0.7, 0.85, 0.95, 0.99)
+_LEVELS = (0.01, 0.04, 0.08, 0.15, 0.3, 0.5, 0.7, 0.85, 0.92, 0.96, 0.99)
 
 
 @dataclass(frozen=True)
@@ -50,11 +50,14 @@ def gather_evidence(
 
 
 def _discriminant(first: Floats, second: Floats) -> Floats:
-    """Fisher's direction."""
+    """Fisher's direction, from singular values.
+
+    The scatter matrix would square them, and lose an exact count of 1 beside noise of millions.
+    """
     centred = np.vstack([first - first.mean(axis=0), second - second.mean(axis=0)])
-    scatter = centred.T @ centred
-    ridge = (1e-12 * np.trace(scatter) or 1.0) * np.eye(len(scatter))
-    return np.linalg.solve(scatter + ridge, second.mean(axis=0) - first.mean(axis=0))
+    _, spreads, axes = np.linalg.svd(centred, full_matrices=False)
+    spreads = np.maximum(spreads, 1e-12 * spreads.max() or 1.0)
+    return axes.T @ (axes @ (second.mean(axis=0) - first.mean(axis=0)) / spreads**2)
 
 
 def _at_least(counts: Ints, runs: int, risk: float) -> Floats:

@@ -28,7 +28,7 @@ def score_cases() -> Iterator[Case]:
     yield Case(table, "secure share, all collude", *by_row, sites=4, honest=1, all_collude=True)
     residuals = Task(score="absolute", score_range=(0, 1), target_edges=(0,))
     yield Case(
-        ScoreHistogram(task=residuals, edges=(0.5,)),
+        ScoreHistogram(task=residuals, edges=(0.5,), by_group=True),
         "a target far out of range",
         ScoreHoldings.from_outputs(residuals, [0.0], [0.1]),
         ScoreHoldings.from_outputs(residuals, [0.0, 0.0], [0.1, 1e12]),

@@ -5,6 +5,7 @@ each planted fault stands six or more standard errors past its claim.
 """
 
 import json
+from dataclasses import replace
 from typing import get_args
 
 import numpy as np
@@ -15,6 +16,7 @@ from fedcp.common.conformal import rows as scored_rows
 from fedcp.common.errors import FedcpError, FedcpWarning
 from fedcp.common.messages import request
 from fedcp.common.messages.settings import Privacy
+from fedcp.common.privacy.floating import SecureGaussian
 from fedcp.common.privacy.noise import SecureNoise
 from fedcp.common.queries import UNIT, AnyQuery, GradientSteps, PinballGradient, tally
 from fedcp.simulations.audit import audit, auditing
@@ -40,7 +42,7 @@ def fresh(kind, variant):
 
 def test_every_kind_of_query_has_a_case(cases):
     kinds = {query.model_fields["kind"].default for query in get_args(get_args(AnyQuery)[0])}
-    assert {kind for kind, _ in cases} == kinds
+    assert {kind for kind, _ in cases} == kinds, "give the new kind a case in simulations/audit"
 
 
 def test_each_pair_of_neighbours_moves_the_sum_by_the_sensitivity_or_nearly(cases):
@@ -52,7 +54,7 @@ def test_each_pair_of_neighbours_moves_the_sum_by_the_sensitivity_or_nearly(case
         shift = case.present.total(query, SITE, nothing) - case.absent.total(query, SITE, nothing)
         # A survey's bound is the diameter of a set whose far corners no block reaches at once.
         least = 0.65 if getattr(query, "calibrator", None) else 0.999
-        assert least <= np.linalg.norm(shift) / query.sensitivity <= 1, name
+        assert least <= np.linalg.norm(shift) / query.sensitivity <= 1 + 1e-12, name
 
 
 def test_no_query_violates_its_claim(cases):
@@ -64,16 +66,21 @@ def test_no_query_violates_its_claim(cases):
 
 def test_noise_cut_to_a_quarter_is_caught(monkeypatch, cases):
     add = SecureNoise.add
-    monkeypatch.setattr(
-        SecureNoise, "add", lambda self, values, scale: add(self, values, scale / 4)
-    )
-    assert examine(cases["row-count", "one person"], runs=2000).violation
+    monkeypatch.setattr(SecureNoise, "add", lambda s, values, scale: add(s, values, scale / 4))
+    assert examine(cases["label-counts", "one row"], runs=2000).violation
+
+
+def test_the_noise_of_training_cut_to_a_quarter_is_caught(monkeypatch, cases):
+    add = SecureGaussian.add
+    monkeypatch.setattr(SecureGaussian, "add", lambda s, values, scale: add(s, values, scale / 4))
+    case = cases["gradient-steps", "local steps, secure share"]
+    assert examine(case, runs=400, epsilon=3).violation
 
 
 def test_a_share_of_the_noise_under_local_steps_is_caught(monkeypatch, cases):
     monkeypatch.setattr(request.Request, "shares", property(lambda r: len(r.participants) - 1))
     case = cases["pinball-gradient", "local steps, secure share"]
-    assert examine(auditing.Case(**vars(case) | {"sites": 401})).violation
+    assert examine(replace(case, sites=401)).violation
 
 
 def test_a_secure_sum_with_too_little_noise_is_caught(monkeypatch, cases):
@@ -120,9 +127,10 @@ def test_a_missing_cap_on_a_persons_rows_is_caught(monkeypatch):
     [
         lambda answer, rows: np.append(answer, rows),
         lambda answer, rows: np.append(answer[:-1], UNIT * rows - answer[:-1].sum()),
+        lambda answer, rows: np.append(answer[:-1], rows - answer[:-1].sum()),
         lambda answer, rows: np.append(answer, np.zeros(rows, dtype=np.int64)),
     ],
-    ids=["appended", "as the total", "as the length"],
+    ids=["appended", "as the total", "in the total's last digit", "as the length"],
 )
 def test_an_exact_count_is_caught(monkeypatch, cases, leak):
     release = Site.release

@@ -5,6 +5,7 @@ import pytest
 from scipy.optimize import brentq
 from scipy.stats import binomtest, norm
 
+from fedcp.common.privacy.accounting import Event, Spending, rho_for
 from fedcp.simulations.audit.bounds import gather_evidence
 
 
@@ -19,8 +20,8 @@ def gaussian_epsilon(shift, delta):
 
 
 def test_perfect_separation_gives_clopper_and_pearsons_bound():
-    evidence = gather_evidence(np.zeros((300, 1)), np.ones((300, 1)), [1.0], pilot=100, risk=0.072)
-    low = binomtest(200, 200).proportion_ci(1 - 2 * 0.072 / 72).low  # 72 bounds share the risk
+    evidence = gather_evidence(np.zeros((300, 1)), np.ones((300, 1)), [1.0], pilot=100, risk=0.088)
+    low = binomtest(200, 200).proportion_ci(1 - 2 * 0.088 / 88).low  # 88 bounds share the risk
     assert evidence.epsilon(0.05) == pytest.approx(np.log((low - 0.05) / (1 - low)))
 
 
@@ -57,3 +58,18 @@ def test_a_leak_in_either_order_and_off_the_hint_is_found():
 def test_constant_answers_show_nothing():
     same = np.zeros((200, 2))
     assert gather_evidence(same, same, np.zeros(2), pilot=50, risk=0.5).epsilon(1e-6) == 0
+
+
+@pytest.mark.parametrize(
+    ("noise", "runs", "least", "most"),
+    [(1, 2000, 0, 0), (1 / 3, 2000, 98, 100), (0.5, 2000, 0, 10), (0.5, 20_000, 98, 100)],
+)
+def test_how_many_of_100_audits_catch_a_cut_in_the_noise(noise, runs, least, most):
+    """docs/audit.md quotes these. The default audit's 20 cases share a risk of 1%."""
+    rng, rho, caught = np.random.default_rng(3), rho_for(1.0, 1e-6), 0
+    claimed = Spending().plus(Event(rho, rho)).epsilon(0.05)
+    for _ in range(100):
+        first, second = rng.normal(0, noise / np.sqrt(2 * rho), (2, 100 + runs, 1))
+        evidence = gather_evidence(first, second + 1, [1.0], pilot=100, risk=0.01 / 20)
+        caught += evidence.epsilon(0.05) > claimed
+    assert least <= caught <= most
