@@ -5,9 +5,17 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Self
 
-from pydantic import AfterValidator, Field, ValidationError, ValidationInfo, field_validator
+from pydantic import (
+    AfterValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    ValidationInfo,
+    field_validator,
+)
 
 from ..errors import InputError
+from ..text import printable
 from ..values import Value, explain
 from .atomic import PathLike, write_atomically
 from .configs import read_toml
@@ -42,12 +50,14 @@ def _beside_config(path: Path, info: ValidationInfo) -> Path:
 
 
 Address = Annotated[str, AfterValidator(_checked_address)]
-ConfigPath = Annotated[Path, AfterValidator(_beside_config), Field(validate_default=True)]
+ConfigPath = Annotated[Path, AfterValidator(_beside_config)]
 Seconds = Annotated[float, Field(ge=0, le=7 * 86400)]
 
 
 class ConfigFile(Value):
     """The content of one TOML file."""
+
+    model_config = ConfigDict(validate_default=True)  # default paths lie beside the file too
 
     format_version: int = 1
 
@@ -65,7 +75,7 @@ class ConfigFile(Value):
         try:
             return cls.model_validate(given, context=Path(path).parent)
         except ValidationError as error:
-            raise InputError(f"{path}: {explain(error)}") from None
+            raise InputError(f"{printable(str(path))}: {printable(explain(error))}") from None
 
 
 def write_config(path: PathLike, content: Mapping[str, Any], *, comment: str) -> None:

@@ -18,7 +18,7 @@ _STRINGS = re.compile(
     r'|(?P<escaped>"""(?:[^\\]|\\[\s\S])*?"{3,5}|"(?:[^"\\\n]|\\.)*"?)'
 )
 _DELIBERATE_ESCAPE = re.compile(r'\\([\\\n]|"(?=.*")|u[0-9a-fA-F]{4}|U[0-9a-fA-F]{8})')
-_WINDOWS_ROOT = re.compile(r'"+([A-Za-z]:|\.\.?)\\(?!\\)')
+_WINDOWS_ROOT = re.compile(r'"+([A-Za-z]:|\.\.?)\\(?!\\|u005c)')
 _HINTS = {
     "[“”‘’„]": "use straight quotes",
     "[\u00a0\u202f\u3000]": "it holds a no-break or wide space; type a plain one",

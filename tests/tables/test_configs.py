@@ -1,10 +1,12 @@
 """Configs and rosters, however an editor saved them."""
 
 import unicodedata
+from pathlib import Path
 
 import pytest
 
 from fedcp.common.errors import FedcpWarning, InputError
+from fedcp.common.files.config_values import Address, ConfigFile, ConfigPath, write_config
 from fedcp.common.files.configs import read_toml
 
 CONFIG = """\
@@ -75,3 +77,38 @@ def test_unusable_config(save, text, cause):
 
 def test_delimiters_are_kept(save):
     assert read_toml(save('a = " "\nb = "\\t"')) == {"a": " ", "b": "\t"}
+
+
+class Example(ConfigFile):
+    server: Address = "localhost:9092"
+    state: ConfigPath = Path("state")
+    data: ConfigPath | None = None
+    limits: dict[str, int] | None = None
+
+
+def test_given_and_default_paths_lie_beside_the_file(save, tmp_path):
+    config = Example.load(save("data = 'rows/a.csv'"), server="[::1]:1", data=None)
+    assert (config.data, config.state) == (tmp_path / "rows/a.csv", tmp_path / "state")
+    assert config.server == "[::1]:1"
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("server = 'localhost'", "HOST:PORT"),
+        ("server = 'localhost:70000'", "HOST:PORT"),
+        ("format_version = 2", "upgrade fedcp"),
+        ("sever = 'localhost:1'", "'sever' is not a known setting"),
+        ('data = "a\\u0000"', "null character"),
+        ('limits."\\u001b[2J" = "x"', r"limits\.\\x1b\[2J"),
+    ],
+)
+def test_bad_setting_is_named(save, text, cause):
+    with pytest.raises(InputError, match=rf"site\.toml: .*{cause}"):
+        Example.load(save(text, "site.toml"))
+
+
+def test_written_config_reads_back(tmp_path):
+    names = [r"C:\new\test.csv", "a\tb\nc", 'say "a"', "Zürich", "end\\"]
+    write_config(tmp_path / "a.toml", {"names": names, "unset": None}, comment='one\n"two\\')
+    assert read_toml(tmp_path / "a.toml") == {"format_version": 1, "names": names}
