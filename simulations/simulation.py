@@ -25,7 +25,7 @@ from .baselines import baseline
 from .runtimes.inprocess import calibrate_in_process
 from .sites import SiteData, as_sites, at_site, holdings_of, infer_task
 
-__all__ = ["RUNTIMES", "Simulation", "simulate"]
+__all__ = ["RUNTIMES", "Simulation", "simulate", "warn_of_infinite"]
 
 RUNTIMES = ("inprocess", "grpc", "superlink")
 
@@ -174,7 +174,7 @@ def simulate(
             name: _describe(calibrations[name], holdings[name].rows) for name in calibrations
         },
     }
-    _warn_of_infinite(calibrations)
+    warn_of_infinite(calibrations)
     return Simulation(calibrations, report)
 
 
@@ -210,7 +210,8 @@ def _baseline_report(
     }
 
 
-def _warn_of_infinite(calibrations: Mapping[str, Calibration]) -> None:
+def warn_of_infinite(calibrations: Mapping[str, Calibration]) -> None:
+    """Name the sites that have no finite threshold."""
     names = [repr(name) for name, c in calibrations.items() if c.threshold == math.inf]
     if names:
         shown = ", ".join(names[:5]) + (f" and {len(names) - 5} more" if len(names) > 5 else "")

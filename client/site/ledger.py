@@ -1,6 +1,5 @@
 """A site's budget, and the record of every release charged to it."""
 
-import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -61,8 +60,7 @@ class Ledger(ABC):
         if replayed:
             raise RefusalError("this request has been answered before")
         after = spent.plus(event)
-        budget = self.budget
-        if budget.epsilon < math.inf and not after.epsilon(budget.delta) <= budget.epsilon:
+        if not after.fits(self.budget.epsilon, self.budget.delta):
             raise BudgetError("the release would pass this site's privacy budget")
         return after
 

@@ -49,7 +49,10 @@ class SplitHoldings(Protocol):
     """Holdings that divide their rows into disjoint parts, whose costs do not add."""
 
     def scope(self, query: Query) -> tuple[str, str]:
-        """Name the division, and the one part of it that `total` reads, without reading a row."""
+        """Name the division, and the one part of it that `total` reads.
+
+        The name changes whenever a row could have changed parts.
+        """
         ...
 
 

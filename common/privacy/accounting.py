@@ -85,9 +85,22 @@ class Spending:
         """Return the ε that holds at `delta`."""
         return _epsilon(tuple((key, both[all_collude]) for key, both in self.terms), delta)
 
+    def fits(self, epsilon: float, delta: float) -> bool:
+        """Whether the total stays within a budget, even if each release was chosen after the last.
+
+        That is a Rényi filter (Feldman and Zrnic, 2021), which holds for one order fixed in
+        advance. So it uses the order that suits the budget, and not the best one for the total.
+        """
+        if epsilon == math.inf:
+            return True
+        terms = tuple((key, both[0]) for key, both in self.terms)
+        return _epsilon(terms, delta, _order_for(epsilon, delta)) <= epsilon
+
 
 @lru_cache(maxsize=4096)
-def _epsilon(terms: tuple[tuple[_Key, float], ...], delta: float) -> float:
+def _epsilon(
+    terms: tuple[tuple[_Key, float], ...], delta: float, order: float | None = None
+) -> float:
     from dp_accounting.rdp.rdp_privacy_accountant import compute_epsilon
 
     if not terms:
@@ -98,6 +111,8 @@ def _epsilon(terms: tuple[tuple[_Key, float], ...], delta: float) -> float:
         partitions[partition][part] = partitions[partition].get(part, 0) + amount * curve
     # A row lies in one part of each partition, so the worst part counts, order by order.
     total = np.sum([np.max(list(parts.values()), axis=0) for parts in partitions.values()], axis=0)
+    if order is not None:
+        return float(compute_epsilon([order], [total[ORDERS.index(order)]], delta)[0])
     return float(compute_epsilon(ORDERS, total.tolist(), delta)[0])
 
 
@@ -142,6 +157,15 @@ def rho_for(epsilon: float, delta: float) -> float:
 
 
 @lru_cache(maxsize=256)
+def _order_for(epsilon: float, delta: float) -> float:
+    """Return the order at which `rho_for`'s ρ gives (ε, δ)."""
+    from dp_accounting.rdp.rdp_privacy_accountant import compute_epsilon
+
+    rho = rho_for(epsilon, delta)
+    return compute_epsilon(ORDERS, [rho * order for order in ORDERS], delta)[1]
+
+
+@lru_cache(maxsize=256)
 def noise_multiplier_for(
     epsilon: float, delta: float, *, rate: float, steps: int, share: float = 1.0
 ) -> float:
@@ -150,12 +174,9 @@ def noise_multiplier_for(
     They are compared at the order where that ρ gives (ε, δ). So the steps fit the same ε in series
     with the rest of ρ, and in parallel with another part that spends all of it.
     """
-    from dp_accounting.rdp.rdp_privacy_accountant import compute_epsilon
-
     if epsilon == math.inf:
         return 0.0
-    rho = rho_for(epsilon, delta)
-    order = compute_epsilon(ORDERS, [rho * order for order in ORDERS], delta)[1]
+    rho, order = rho_for(epsilon, delta), _order_for(epsilon, delta)
     high = math.sqrt(steps / (2 * share * rho))  # enough with no sampling
     low = high * rate / 2
     while high > low * (1 + 1e-4):

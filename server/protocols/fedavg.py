@@ -20,7 +20,7 @@ from .scale import fixed_edges, pooled_histogram, zoom
 __all__ = ["dp_fedavg"]
 
 _ROUNDS = 30
-_SMOOTHING = 0.002  # in ranks
+_SMOOTHING = 0.0005  # in ranks
 _LABEL_SHARE, _SCALE_SHARE = 0.25, 0.05  # of the budget; the second for each pooled histogram
 _GROWTH, _LARGEST_STEP = 1.4, 20.0
 
