@@ -12,6 +12,7 @@ from ...common.errors import InputError
 from ...common.files.atomic import atomic_writer, refuse_to_replace
 from ...common.tables import ReadOptions, write_csv
 from ...common.tables.names import listed
+from ...common.text import file_stems
 from .. import options
 from ..output import say, tell
 
@@ -97,7 +98,8 @@ def local(
 
     saves = out is not None or screening["screen"] is None
     if out is None or out.is_dir():
-        out = (out or Path()) / f"{file.name.split('.')[0]}-{calibrator}.json"
+        owner = site or file.name.split(".")[0]
+        out = (out or Path()) / f"{file_stems([owner])[owner]}-{calibrator}.json"
     inputs = [file, screening["screen"] or file]
     refuse_to_replace(out, inputs=inputs)
     own = OwnFile.read(file, reading, site=site, positive=positive, **columns)

@@ -61,13 +61,7 @@ def survey(
             "--wide", help="Each numeric column is one site's stream.", rich_help_panel="Columns"
         ),
     ] = False,
-    rows_per_person: Annotated[
-        int | None,
-        Option(
-            help="With --person-column: the most rows used of one person (3 by default).",
-            rich_help_panel="Privacy",
-        ),
-    ] = None,
+    rows_per_person: options.RowsPerPerson = None,
     privacy: dict[str, Any],
     terms: dict[str, Any],
     columns: dict[str, Any],

@@ -55,6 +55,8 @@ class OwnFile:
     def fit(self, calibrator: str, *, alpha: float, seed: int) -> LocalCalibrator:
         """Return a calibrator that remembers how this file names its truth."""
         fitted = LocalCalibrator.fit(calibrator, self.rows, self.layout, alpha=alpha, seed=seed)
+        if calibrator == "stable":  # it warns of too few rows only when it predicts
+            fitted.intervals(self.rows.take(slice(1)))
         truth = self.options.label if self.layout.classes else self.options.target
         return replace(fitted, truth=truth, positive=self.positive)
 

@@ -4,6 +4,7 @@ Each is fitted on complete rows in shuffled order. Scaling, categories, the mean
 come from rows that give no score, so the coverage guarantee is the calibrator's own.
 """
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
@@ -12,6 +13,7 @@ import numpy as np
 
 from ...common.validation import Floats, check_count, check_positive
 from ..calibrators import HuberRidge, KernelConditional, PredictionBand, StableConformal
+from ..calibrators.band import BandOutlierWarning
 from ..calibrators.stable.screening import stable_p_values
 from .centring import Centring, halves
 from .encoding import common_levels, indicators
@@ -134,7 +136,12 @@ class Band:
     def fit(cls, rows: Rows, alpha: float) -> Self:
         learning, scored = halves(rows)
         centring, points, residuals = Centring.learn(learning)
-        model = PredictionBand(alpha).fit(points, residuals, np.zeros(len(points)))
+        # The band must hold every residual that it learns from, so one outlier would shape it.
+        reach = 1.5 * np.quantile(np.abs(residuals), 1 - min(alpha, 0.1)) or np.inf
+        with warnings.catch_warnings(action="ignore", category=BandOutlierWarning):
+            model = PredictionBand(alpha).fit(
+                points, residuals.clip(-reach, reach), np.zeros(len(points))
+            )
         points, centres = centring(scored)
         return cls(centring, model.conformalize(points, scored.targets, centres))
 

@@ -13,7 +13,7 @@ from ...common.files.atomic import PathLike
 from ...common.limits import MAX_NAME_LENGTH
 from ...common.queries.survey import MAX_GROUPS, SurveyTask
 from ...common.tables import ReadOptions, Table, read_site_tables, read_table
-from ...common.tables.names import shown, tidy
+from ...common.tables.names import listed, shown, tidy
 
 __all__ = ["read_sites", "read_streams", "suitable_width"]
 
@@ -35,10 +35,17 @@ def read_sites(
     """
     named = read_site_tables(files, options)
     tables = list(named.values())
+    if not options.named_columns() and not any(map(tables[0].find, ("target", "label", "site"))):
+        raise InputError(
+            f"{tables[0].path} has no column 'target'; its columns are {listed(tables[0].columns)}. "
+            "Name the right one with --target-column, or use --wide if each is a site's stream"
+        )
     layout = infer_layout(tables, options, group=group, **columns)
     taken = ["column_kinds"] * bool(layout.features) + ["classes"] * bool(layout.classes)
     group = layout.group
-    if group is None and not groups:
+    if groups and group is None:
+        raise InputError("--groups lists the values of a column; name it with --group-column")
+    if group is None:
         few = (c for c in layout.categorical if 1 < len(_values(tables, c)) <= _MOST_DEFAULT_GROUPS)
         group = next(few, None)
     if group is not None and groups is None:

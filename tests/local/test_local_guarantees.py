@@ -1,0 +1,69 @@
+"""The guarantees survive the scaling, the fitted mean and the split that a raw table needs."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from sklearn.linear_model import RidgeCV
+
+from fedcp.client.local import LocalCalibrator, mean
+from fedcp.client.local.rows import Rows
+from fedcp.client.local.screening import screen
+from support.surveys import TASK, noisy_line, texts
+
+
+@pytest.mark.parametrize("name", ["stable", "conditional", "band"])
+def test_coverage_holds_on_few_skewed_rows_with_duplicates(name):
+    """Over 80 fits the standard error is 0.012."""
+    rng, covered = np.random.default_rng(0), []
+    for _ in range(80):
+        x = rng.integers(4, size=110)
+        rows = Rows.from_arrays(x, np.round(x + rng.lognormal(size=110), 1))
+        old, new = rows.cut(50)
+        lower, upper = LocalCalibrator.fit(name, old, TASK, alpha=0.2).intervals(new).T
+        covered.append((lower <= new.targets) & (new.targets <= upper))
+    assert 0.765 <= np.mean(covered) <= 0.9
+
+
+@pytest.mark.parametrize("name", ["stable", "conditional", "band", "online"])
+def test_the_units_of_the_target_do_not_matter(name):
+    old, new = noisy_line(400), noisy_line(400, seed=1)
+
+    def mean_width(unit):
+        one, other = (replace(rows, targets=unit * (rows.targets + 100)) for rows in (old, new))
+        return np.diff(LocalCalibrator.fit(name, one, TASK).intervals(other)).mean() / unit
+
+    # The best constant width is 2.1. The split follows from the values, so it differs.
+    assert [mean_width(unit) for unit in (1e-9, 1e9)] == pytest.approx([2.2, 2.2], rel=0.2)
+
+
+@pytest.mark.parametrize("name", ["stable", "band"])
+def test_screening_holds_the_false_discovery_rate(name):
+    """Over 100 draws the standard error is 0.01."""
+    false, found = [], []
+    for seed in range(100):
+        old, new = noisy_line(250, seed).cut(150)
+        chosen, wanted = screen(name, old, new, 0.5, 0.2).selected, new.targets > 0.5
+        false.append((chosen & ~wanted).sum() / max(chosen.sum(), 1))
+        found.append(chosen[wanted].mean())
+    assert np.mean(false) <= 0.23 and np.mean(found) > 0.6
+
+
+def test_the_ridge_fit_and_its_residuals_are_those_of_leaving_one_out():
+    rng = np.random.default_rng(0)
+    points = rng.normal(size=(40, 5))
+    targets = points[:, 0] + rng.normal(size=40)
+    model, residuals = mean.MeanModel.fit(points, targets, bumps=False)
+    oracle = RidgeCV(mean._PENALTIES, scoring="neg_mean_absolute_error", store_cv_results=True)
+    oracle.fit(points, targets)
+    assert model(points) == pytest.approx(oracle.predict(points))
+    assert np.abs(residuals).mean() == pytest.approx(-oracle.best_score_)
+
+
+def test_no_person_lies_on_both_sides_of_a_split():
+    rng = np.random.default_rng(0)
+    for seed in range(20):
+        rows = replace(noisy_line(60, seed), persons=texts(rng.integers(12, size=60)))
+        first, rest = rows.shuffled(seed).cut(int(rng.integers(1, 60)))
+        assert len(first) and len(rest) and not set(first.persons) & set(rest.persons)
+        assert sorted([*first.targets, *rest.targets]) == sorted(rows.targets)
