@@ -110,7 +110,7 @@ def _population(
     sizes = {name: len(values) for name, values in truth.items()}
     persons = _persons(sites, sizes)
     rows = Sample(outputs, np.concatenate(list(truth.values())), persons=persons, **features)
-    description = f"{origin} ({len(rows):,} rows at {len(sizes):,} site(s))"
+    description = f"{origin} ({len(rows):,} rows)"
     return Population(description, rows, sizes, task.classes or None)
 
 

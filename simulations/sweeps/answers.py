@@ -14,8 +14,8 @@ _SHORTFALL = 0.005  # of mean coverage, beyond which the answer points it out
 _VARIANTS = {
     "aggregation": "{}",
     "dropout": "dropout {:g}",
-    "rounds": "{} rounds",
-    "local_steps": "{} local step(s)",
+    "rounds": "rounds {}",
+    "local_steps": "local steps {}",
 }
 
 
@@ -65,7 +65,7 @@ def _how_it_helps(best: Summary, summaries: Sequence[Summary]) -> str:
     names, target = series_names([s.cell for s in summaries]), 1 - best.cell.situation.alpha
     text = (
         f"The smallest ε tried at which joining helps is {epsilon:g}, with {names[best.cell]}. "
-        f"A site's coverage is then {100 * best.error.value:.2f} points from "
+        f"A site's coverage is then typically {100 * best.error.value:.2f} points from "
         f"{100 * target:.4g}%, against {100 * alone.error.value:.2f} alone; "
         f"the mean size is {best.mean_size.value:.3g}, against {alone.mean_size.value:.3g}."
     )
@@ -91,18 +91,17 @@ def _why_not(situation: Situation, private: Sequence[Summary]) -> str:
     repeats = max(summary.repeats for summary in private)
     if repeats < FEWEST_REPEATS:
         return (
-            f"{repeats} repeat(s) cannot tell at which ε joining helps: a verdict needs at least "
-            f"{FEWEST_REPEATS}."
+            f"This sweep cannot tell at which ε joining helps: a verdict needs at least "
+            f"{FEWEST_REPEATS} repeats, and it has {repeats}."
         )
     unsure = _epsilons(private, "cannot tell")
     if not unsure:
         return "Joining helps at no ε tried: staying alone is at least as close to the target."
-    text = (
+    proviso = ", unless the sites' rows are too few" if situation.design.shift is None else ""
+    return (
         f"There is no ε tried at which joining clearly helps. At ε = {unsure}, {repeats} repeats "
+        f"cannot tell; more repeats may{proviso}."
     )
-    if situation.design.shift is None:
-        return text + "cannot tell; more repeats may, unless the sites' rows are too few."
-    return text + "cannot tell; more repeats may."
 
 
 def _epsilons(summaries: Sequence[Summary], verdict: str) -> str:
@@ -112,7 +111,11 @@ def _epsilons(summaries: Sequence[Summary], verdict: str) -> str:
 
 def _describe(situation: Situation) -> str:
     design = situation.design
-    rows = f"{design.rows:,} rows each" if design.rows else "half of each one's rows"
-    sites = f"{design.sites:,} " + ("natural site(s)" if design.shift is None else "site(s)")
+    rows = f"{_several(design.rows, 'row')} each" if design.rows else "half of each one's rows"
+    sites = _several(design.sites or 0, "natural site" if design.shift is None else "site")
     shift = "" if design.shift is None else f", shift {design.shift:g}"
     return f"{sites}, {rows}{shift}, α = {situation.alpha:g}, score {situation.score}"
+
+
+def _several(count: int, thing: str) -> str:
+    return f"{count:,} {thing}" + "s" * (count != 1)

@@ -1,6 +1,7 @@
 """A sweep's settings, and the cells that they span."""
 
 import math
+import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import product
@@ -9,7 +10,7 @@ from typing import Annotated, Any, TypeVar
 from pydantic import AfterValidator, BeforeValidator, Field
 
 from ...common.conformal.layout import CALIBRATORS, Layout
-from ...common.errors import InputError
+from ...common.errors import FedcpWarning, InputError
 from ...common.limits import MAX_LOCAL_STEPS, MAX_ROUNDS, MAX_ROWS, MAX_SITES
 from ...common.messages.request import Aggregation
 from ...common.messages.settings import BASELINES, PRIVATE_METHODS, Privacy, Settings
@@ -23,6 +24,10 @@ __all__ = ["ALONE", "Cell", "Grid", "Situation", "cells_of"]
 ALONE = "local"
 _METHODS = (*PRIVATE_METHODS, *BASELINES, *CALIBRATORS)
 _MOST_CELLS = 20_000
+_TAKEN_BY = {
+    **dict.fromkeys(("aggregation", "dropout"), PRIVATE_METHODS),
+    **dict.fromkeys(("rounds", "local_steps", "finish"), ("dp-fedavg",)),
+}
 
 
 def _listed(given: Any) -> Any:
@@ -147,7 +152,15 @@ def cells_of(grid: Grid, source: Source) -> list[Cell]:
             cells.append(cell)
             if len(cells) > _MOST_CELLS:
                 raise InputError(f"a sweep may have at most {_MOST_CELLS:,} cells; split it up")
+    _warn_of_idle_settings(grid)
     return cells
+
+
+def _warn_of_idle_settings(grid: Grid) -> None:
+    for name, methods in _TAKEN_BY.items():
+        if name in grid.model_fields_set and not set(methods) & set(grid.method):
+            message = f"{name} has no effect here: a sweep applies it to {', '.join(methods)} only"
+            warnings.warn(message, FedcpWarning, stacklevel=4)
 
 
 def _situations(grid: Grid, source: Source) -> Iterator[Situation]:

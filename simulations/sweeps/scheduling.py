@@ -1,12 +1,14 @@
 """Sharing the unfinished runs out through joblib, and recording them in order."""
 
 from collections.abc import Iterator, Sequence
+from concurrent.futures import BrokenExecutor
 from itertools import chain, groupby, islice
 from typing import Any
 
 from joblib import Parallel, delayed, effective_n_jobs
 from joblib.parallel import get_active_backend
 
+from ...common.errors import FedcpError
 from ...server.federation import Progress
 from ..data.draws import Source
 from .grid import Cell, Grid
@@ -34,10 +36,17 @@ def complete(
         delayed(run_cells)(source, grid, batch, journal.seed, repeat)
         for repeat, batch in _batches(cells, journal.runs, repeats)
     )
-    for records in chain([[]], _results(tasks, workers) if journal.runs < total else ()):
-        journal.append(records)
-        if progress:
-            progress(min(journal.runs, total), total)
+    try:
+        # The empty batch shows the progress that earlier calls made.
+        for records in chain([[]], _results(tasks, workers) if journal.runs < total else ()):
+            journal.append(records)
+            if progress:
+                progress(min(journal.runs, total), total)
+    except BrokenExecutor:
+        raise FedcpError(
+            f"a worker died, perhaps for lack of memory. {journal.runs:,} of {total:,} runs are "
+            "saved; run the sweep again to resume, with fewer workers if need be"
+        ) from None
 
 
 def _batches(cells: Sequence[Cell], done: int, repeats: int) -> Iterator[tuple[int, list[Cell]]]:

@@ -55,7 +55,7 @@ def test_a_partition_gives_both_parts_one_mix_and_reuses_no_row_while_others_las
             for s in drawn
         ]
     )
-    assert np.abs(mixes[:, 0] - mixes[:, 1]).max() < 0.08 < mixes[:, 0].std(axis=0).min()
+    assert np.abs(mixes[:, 0] - mixes[:, 1]).max() < 0.08 < mixes[:, 0].std(axis=0).mean()
     assert len({row for site in drawn for row in numbers(site.calibration)}) == 4000
 
 

@@ -35,7 +35,7 @@ def test_the_command_writes_tidy_results_and_a_self_contained_report(tmp_path, t
     assert len(rows_of(out / "summary.csv")) == 9
 
     page = (out / "report.html").read_text(encoding="utf-8")
-    assert page.index("2 repeat(s) cannot tell") < page.index("A sweep is not private")
+    assert page.index("a verdict needs at least 5") < page.index("A sweep is not private")
     assert "a&amp;b.csv" in page
     assert re.findall(r'src="(.{14})', page) == ["data:image/png"] * 4
     for name in ("error", "coverage", "worst-site", "set-size"):
@@ -55,6 +55,10 @@ class TestResults:
         lost = [row for row in rows if row["dropout"] == "0.25"]
         assert sum(row["dropped"] == "True" for row in lost) == len(lost) / 4
         assert max(float(row["epsilon_spent"]) for row in lost) > 1.01  # a round was asked again
+
+    def test_a_setting_that_no_method_takes_is_pointed_out(self, tmp_path):
+        with pytest.warns(FedcpWarning, match="rounds has no effect here.*dp-fedavg only"):
+            sweep(out=tmp_path, method="local", rounds=[2, 3], **SMALL)
 
     def test_a_cell_does_not_depend_on_what_else_is_swept(self, tmp_path, rows_of):
         sweep(out=tmp_path / "one", method="auto", epsilon=3, **SMALL)
@@ -99,6 +103,31 @@ class TestResults:
         settings = {"sites": 12, "rows": 60, "shift": 0, "held_out_rows": 10}
         result = sweep(out=tmp_path, method="auto", epsilon=8, seed=0, repeats=12, **settings)
         assert result.answers[0].epsilon == 8
+
+    def test_pooling_fails_one_of_portals_sites(self, tmp_path, reference_data):
+        """The data's own notes say that a pooled threshold covers 79% there."""
+        data = reference_data / "portal_probabilities.csv.gz"
+        (answer,) = sweep(data, out=tmp_path, method="pooled", repeats=8, seed=0).answers
+        alone, pooled = answer.summaries
+        assert pooled.worst_site.value == pytest.approx(0.79, abs=0.015)
+        assert (pooled.verdict, alone.worst_site.value > 0.88) == ("hurts", True)
+
+    def test_the_portal_scenario_has_its_five_natural_sites(self, tmp_path, rows_of):
+        sweep(scenario="portal", out=tmp_path, method="local", epsilon=1, repeats=1, seed=0)
+        coverage = [float(row["coverage"]) for row in rows_of(tmp_path / "results.csv")]
+        assert coverage == pytest.approx([0.9] * 5, abs=0.04)
+
+    def test_a_person_column_keeps_each_person_on_one_side(self, tmp_path, table, rows_of):
+        header, *lines = table().read_text().splitlines()
+        lines = [f"{line},{at % 120 // 7}" for at, line in enumerate(lines)]
+        (tmp_path / "people.csv").write_text("\n".join([f"{header},who", *lines]))
+        flags = ["--person-column", "who", "--epsilon", 1, "--repeats", 2, "--out", tmp_path]
+        assert run("sweep", tmp_path / "people.csv", *flags).returncode == 0
+        # Each site has 17 people of seven rows, and one of a single row.
+        assert {row["calibration_rows"] for row in rows_of(tmp_path / "results.csv")} <= {
+            "56",
+            "57",
+        }
 
     def test_regression_files_serve_both_scores_even_with_infinite_widths(self, tmp_path, table):
         settings = {"score": "absolute,cqr", "rows": [5, 50], "epsilon": 1, "repeats": 2, "seed": 0}

@@ -4,6 +4,7 @@ import json
 import shutil
 import subprocess
 import time
+from concurrent.futures.process import BrokenProcessPool
 
 import pytest
 
@@ -77,13 +78,19 @@ def test_only_damaged_records_and_later_ones_are_redone(tmp_path, counted, damag
     assert (len(counted), results(tmp_path), lines.read_bytes()) == (6 + redone, before, whole)
 
 
-def test_an_interrupt_says_how_to_resume(tmp_path, monkeypatch):
-    def interrupted(*_):
-        raise KeyboardInterrupt
+@pytest.mark.parametrize(
+    ("stop", "status", "advice"),
+    [(KeyboardInterrupt, 130, "To resume"), (BrokenProcessPool, 1, "0 of 120 runs are saved")],
+)
+def test_an_interrupt_or_a_dead_worker_says_how_to_resume(
+    tmp_path, monkeypatch, stop, status, advice
+):
+    def stopped(*_):
+        raise stop
 
-    monkeypatch.setattr(scheduling, "run_cells", interrupted)
+    monkeypatch.setattr(scheduling, "run_cells", stopped)
     done = run("sweep", "--sites", 3, "--out", tmp_path)
-    assert (done.returncode, "To resume" in done.stderr) == (130, True)
+    assert (done.returncode, advice in done.stderr) == (status, True)
 
 
 def test_repeats_can_be_added_or_left_out_and_progress_counts_the_old_ones(tmp_path, counted):

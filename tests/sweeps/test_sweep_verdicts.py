@@ -71,7 +71,13 @@ def test_more_repeats_of_one_lucky_file_do_not_make_a_verdict():
 
 def test_the_answer_is_the_smallest_epsilon_that_clearly_helps():
     found = answer([0.02, 0.04, 0.02, 0.01, 0.005], 40)
-    assert [s.verdict for s in found.summaries] == ["same", "hurts", "cannot tell", "helps", "helps"]
+    assert [s.verdict for s in found.summaries] == [
+        "same",
+        "hurts",
+        "cannot tell",
+        "helps",
+        "helps",
+    ]
     assert found.epsilon == 3
     assert "helps is 3, with auto" in found.text
     assert "At ε = 2, this sweep cannot tell" in found.text
@@ -81,7 +87,7 @@ def test_the_answer_is_the_smallest_epsilon_that_clearly_helps():
 @pytest.mark.parametrize(
     ("errors", "repeats", "words"),
     [
-        ([0.02, 0.001], 1, "1 repeat(s) cannot tell"),
+        ([0.02, 0.001], 1, "and it has 1."),
         ([0.02, 0.001], 4, "a verdict needs at least 5"),
         ([0.02, 0.019], 8, "At ε = 1, 8 repeats cannot tell"),
         ([0.01, 0.03], 40, "Joining helps at no ε tried"),
