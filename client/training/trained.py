@@ -34,6 +34,7 @@ class TrainedModel:
     problem: Problem
     model: Model
     custom: "CustomModule | None" = field(default=None, repr=False)
+    simulated_noise: bool = False  # a seeded run's model, which is not private
 
     @property
     def classes(self) -> tuple[str, ...]:
@@ -73,13 +74,17 @@ class TrainedModel:
         custom, saved = CustomModule(module, self.problem), len(self.model.weights)
         if custom.size != saved:
             raise InputError(f"{module} has {custom.size:,} weights, and the model has {saved:,}")
-        return type(self)(self.problem, self.model, custom)
+        return replace(self, custom=custom)
 
     def save(self, path: PathLike) -> None:
         write_document(path, "model", self.document())
 
     def document(self) -> dict[str, Any]:
-        return {"problem": self.problem.model_dump(), "model": self.model.model_dump()}
+        return {
+            "problem": self.problem.model_dump(),
+            "model": self.model.model_dump(),
+            "simulated_noise": self.simulated_noise,
+        }
 
     @classmethod
     def load(cls, path: PathLike, *, module: str | None = None) -> Self:
@@ -92,7 +97,7 @@ class TrainedModel:
     def from_document(cls, saved: dict[str, Any]) -> Self:
         problem, model = Problem.checked(**saved["problem"]), Model.checked(**saved["model"])
         model.check(problem)
-        return cls(problem, model)
+        return cls(problem, model, simulated_noise=bool(saved["simulated_noise"]))
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,6 +15,7 @@ def write_training_report(folder: PathLike, report: Mapping[str, Any]) -> None:
     """Write the `model` entry as model.json, and the rest as report.json and report.html."""
     rest = dict(report)
     problem = {"task": report["task"], "features": report["features"]}
-    model = TrainedModel.from_document({"problem": problem, "model": rest.pop("model")})
-    model.save(Path(folder) / "model.json")
+    saved = {"problem": problem, "model": rest.pop("model")}
+    saved["simulated_noise"] = report.get("simulated_noise", False)
+    TrainedModel.from_document(saved).save(Path(folder) / "model.json")
     write_report(folder, rest, template="training.html")

@@ -17,7 +17,7 @@ from ...common.training.modules import require_torch
 from ...common.validation import check_choice, check_count
 from ...server.federation import Progress
 from ..simulation import RUNTIMES
-from ..simulation import _warn_of_infinite as warn_of_infinite
+from ..simulation import warn_of_infinite
 from .planning import as_tables, plan_training
 from .runtimes import train_in_process, train_in_processes
 
@@ -108,7 +108,7 @@ def train(
         },
     }
     warn_of_infinite(calibrations)
-    model = next(iter(results.values())).model
+    model = replace(next(iter(results.values())).model, simulated_noise=seeded)
     return Training(
         model, {n: TrainedCalibration(model, c) for n, c in calibrations.items()}, report
     )
