@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
 
+from fedcp.client.calibrators import KernelConditional
 from fedcp.client.calibrators.kernels import Kernel
 
 KINDS = (
@@ -34,6 +35,26 @@ class Case:
     alpha: float
     kernel: Kernel
     lam: float
+
+    def calibrate(self):
+        kernel = self.kernel
+        model = KernelConditional(self.alpha, kernel=kernel.name, gamma=kernel.gamma, lam=self.lam)
+        return model.conformalize(self.points, self.scores, features=self.features)
+
+
+def draw(rows, seed=0):
+    """Two covariates, and absolute errors whose scale grows with the first."""
+    rng = np.random.default_rng(seed)
+    points = rng.uniform(-2, 2, (rows, 2))
+    return points, np.abs(rng.normal(size=rows)) * (0.2 + np.abs(points[:, 0]))
+
+
+def assert_exact(model, case, uniforms):
+    """Compare the cutoffs of a case's test points with the oracle's, and return them."""
+    cutoffs = model.cutoffs(case.new_points, features=case.new_features, uniforms=uniforms)
+    expected = [oracle_cutoff(case, row, u - case.alpha) for row, u in enumerate(uniforms)]
+    np.testing.assert_allclose(cutoffs, expected, rtol=0, atol=1e-5)
+    return cutoffs
 
 
 def make_case(kind, seed, rows=None, tests=2):

@@ -18,7 +18,7 @@ from .calibration import Calibration
 from .embeddings import Embedding, needs_fitting
 from .inputs import as_features, as_points, as_scores, by_name, column_names, draw_seed
 from .problem import score_spread
-from .sets import CutoffMixin, batch_generator, warn_of_infinite
+from .sets import NOT_CALIBRATED, CutoffMixin, batch_generator, warn_of_infinite
 from .settings import Settings
 from .tuning import FEWEST_ROWS, MOST_ROWS, KernelTuning
 
@@ -196,7 +196,7 @@ class KernelConditional(CutoffMixin, BaseEstimator):
         """Return the calibrator as plain values and arrays. They include its calibration rows."""
         from .saving import state_of
 
-        check_is_fitted(self, "calibration_")
+        check_is_fitted(self, "calibration_", msg=NOT_CALIBRATED)
         return state_of(self)
 
     @classmethod
@@ -219,7 +219,7 @@ class KernelConditional(CutoffMixin, BaseEstimator):
         self.n_calibration_, self.tolerance_ = len(calibration.scores), calibration.tolerance
 
     def _points(self, X: Any) -> Floats:
-        check_is_fitted(self, "calibration_", msg="Call conformalize on this %(name)s first.")
+        check_is_fitted(self, "calibration_", msg=NOT_CALIBRATED)
         return as_points(self.embed(X), columns=self.calibration_.points.shape[1])
 
     def _test_rows(self, X: Any, features: ArrayLike | None) -> tuple[Floats, Floats]:

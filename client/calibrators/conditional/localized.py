@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 from ....common.conformal.quantiles import weighted_quantile
 from ....common.validation import Floats, check_fraction, check_positive
 from .inputs import as_points, as_scores, draw_seed
-from .sets import CutoffMixin, batch_generator, warn_of_infinite
+from .sets import NOT_CALIBRATED, CutoffMixin, batch_generator, warn_of_infinite
 
 __all__ = ["RandomlyLocalized"]
 
@@ -44,7 +44,7 @@ class RandomlyLocalized(CutoffMixin, BaseEstimator):
 
     def cutoffs(self, X: ArrayLike) -> Floats:
         """Return each row's cutoff, or infinity where its centre has too little weight near it."""
-        check_is_fitted(self, msg="Call conformalize on this %(name)s first.")
+        check_is_fitted(self, msg=NOT_CALIBRATED)
         points = as_points(X, columns=self.points_.shape[1])
         shifts = batch_generator(self.seed_, points).normal(size=points.shape)
         shifts /= np.sqrt(2 * self.gamma)

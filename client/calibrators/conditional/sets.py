@@ -10,7 +10,9 @@ from numpy.typing import ArrayLike
 from ....common.errors import InputError, TooFewRowsWarning
 from ....common.validation import Bools, Floats, as_matrix, as_vector
 
-__all__ = ["CutoffMixin", "batch_generator", "warn_of_infinite"]
+__all__ = ["NOT_CALIBRATED", "CutoffMixin", "batch_generator", "warn_of_infinite"]
+
+NOT_CALIBRATED = "Call conformalize on this %(name)s first."
 
 
 class CutoffMixin:
