@@ -84,12 +84,12 @@ def compare(model, targets):
     def plain(loop):
         return lambda: [loop(*site, done) for site in zip(*tensors, strict=True)]
 
-    seconds, loader, bare = (
-        best_time(work, 3, cpu=True) for work in (ours, plain(with_loader), plain(with_tensors))
-    )
+    works = ours, plain(with_loader), plain(with_tensors)
+    times = [[best_time(work, 1, cpu=True) for work in works] for _ in range(3)]  # taking turns
+    seconds, loader, bare = np.min(times, axis=0)
     print(f"{model}: fedcp {seconds:.2f} s, Opacus {loader:.2f} s, with no DataLoader {bare:.2f} s")
-    print(f"     {model}, against the loop with no DataLoader: {seconds / bare:.2f}")
-    targets.at_most(f"{model}, against plain Opacus", seconds / loader, 1.3)
+    targets.at_most(f"{model}, against Opacus with its DataLoader", seconds / loader, 1.3)
+    targets.at_most(f"{model}, against Opacus with no DataLoader", seconds / bare, 1.3)
 
 
 if __name__ == "__main__":

@@ -25,8 +25,8 @@ __all__ = ["starting_weights", "train"]
 _COUNT_SHARE, _SCALING_SHARE = 0.005, 0.05
 _USUAL_RATE = 0.125
 _LARGEST_BATCH = 8192  # over all sites; more rows in a step cost time, and hardly cut its noise
-# How far noise may carry all the weights, and the longest step. From trials on real and made-up
-# tables of 1,000 to 30,000 rows at ε = 1 to 8, where half or twice these cost little.
+# How far noise may carry all the weights, and the longest step. Both were set by trial, on tables
+# that include the Portal and letter data.
 _PACE = {"logistic": (35.0, 100.0), "layered": (22.0, 40.0)}
 _LARGEST_DRIFT = 5.0  # of one weight
 

@@ -11,15 +11,14 @@ import numpy as np
 import torch
 from opacus.grad_sample.linear import compute_linear_grad_sample
 from opacus.optimizers import DPOptimizer
-from scipy.special import softmax
 from torch import nn
 
-from ...common.training.model import forward, layers_of, rowwise_product
+from ...common.training.model import forward, layers_of, rowwise_product, softmax
 from ...common.validation import Floats, Ints
 
 __all__ = ["BuiltInNetwork", "ClippedGradients", "rows_at_a_time"]
 
-_CHUNK = 2**18  # entries of per-row gradients held at a time, so that they stay in the cache
+_CHUNK = 2**20  # entries of per-row gradients held at a time
 _FEWEST_ROWS = 16
 
 
@@ -51,7 +50,7 @@ class BuiltInNetwork:
     def row_gradients(self, weights: Floats, inputs: Floats, labels: Ints) -> list[torch.Tensor]:
         layers = layers_of(weights, self._sizes)
         *entering, logits = forward(layers, inputs)
-        errors = softmax(logits, axis=1)
+        errors = softmax(logits)
         errors[np.arange(len(labels)), labels] -= 1
         samples = {}
         for depth in reversed(range(len(layers))):

@@ -11,7 +11,7 @@ from ...common.files.atomic import PathLike
 from ...common.files.documents import open_document, write_document
 from ...common.tables import Table
 from ...common.training.features import encode
-from ...common.training.model import Model, Problem
+from ...common.training.model import Model, Problem, softmax
 from ...common.training.modules import require_torch
 from ...common.validation import Bools, Floats
 from ..applying import Columns, Predictor, Use, set_columns
@@ -52,8 +52,7 @@ class TrainedModel:
             inputs = encode(self.problem.features, self.model.scaling, raw[start : start + _CHUNK])
             logits[start : start + _CHUNK] = self._logits(inputs)
         logits[~(np.abs(logits) < 1e300).all(axis=1)] = 0
-        odds = np.exp(logits - logits.max(axis=1, keepdims=True))
-        return odds / odds.sum(axis=1, keepdims=True)
+        return softmax(logits)
 
     def _logits(self, inputs: Floats) -> Floats:
         if self.model.network != "custom":

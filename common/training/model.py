@@ -23,6 +23,7 @@ __all__ = [
     "initial_weights",
     "layers_of",
     "rowwise_product",
+    "softmax",
 ]
 
 LARGEST_WEIGHT = 1e3  # with bounded inputs, a built-in network then cannot overflow
@@ -82,11 +83,16 @@ class Model(Value):
 
 def layers_of(weights: Floats, sizes: Sequence[int]) -> list[Layer]:
     """Return each layer's matrix and bias."""
-    layers = []
+    layers, end = [], 0
     for ins, outs in pairwise(sizes):
-        matrix, bias, weights = np.split(weights, [ins * outs, (ins + 1) * outs])
-        layers.append((matrix.reshape(outs, ins), bias))
+        start, end = end, end + (ins + 1) * outs
+        layers.append((weights[start : end - outs].reshape(outs, ins), weights[end - outs : end]))
     return layers
+
+
+def softmax(logits: Floats) -> Floats:
+    odds = np.exp(logits - logits.max(axis=1, keepdims=True))
+    return odds / odds.sum(axis=1, keepdims=True)
 
 
 def forward(layers: Sequence[Layer], inputs: Floats) -> list[Floats]:

@@ -16,8 +16,7 @@ from ...common.training.model import Problem
 from ...common.training.modules import require_torch
 from ...common.validation import check_choice, check_count
 from ...server.federation import Progress
-from ..simulation import RUNTIMES
-from ..simulation import warn_of_infinite
+from ..simulation import RUNTIMES, warn_of_infinite
 from .planning import as_tables, plan_training
 from .runtimes import train_in_process, train_in_processes
 
