@@ -24,7 +24,7 @@ def main():
         panels = drawing.subplots(1, 2, sharey=True)
         titles = ("Program (1): around your predictions", "Program (3): mean learnt too")
         for axes, title, model in zip(panels, titles, (trend, lambda _: None), strict=True):
-            band = PredictionBand(variance_kernel="linear").fit(x, y, model(x))
+            band = PredictionBand().fit(x, y, model(x))
             band.conformalize(x_held, y_held, model(x_held))
             centre = band.predict(grid, model(grid))
             width = conformal_quantile(np.abs(y_held - band.predict(x_held, model(x_held))), 0.1)

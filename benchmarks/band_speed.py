@@ -2,12 +2,14 @@
 
 import time
 import warnings
+from unittest.mock import patch
 
 import cvxpy as cp
 import numpy as np
 from sklearn.metrics.pairwise import rbf_kernel
 
 from fedcp.client.calibrators import BandRankWarning, PredictionBand
+from fedcp.client.calibrators.band import solver
 from harness import Targets, best_time, peak_megabytes
 
 KERNEL_GAMMA = 0.5
@@ -20,8 +22,10 @@ def draw(rows, columns=1):
     return X, generator.normal(size=rows) * np.sqrt(1 + X[:, 0] + 4 * X[:, 0] ** 2)
 
 
-def fit(X, y, program):
-    band = PredictionBand(gamma=GAMMA, mean_gamma=KERNEL_GAMMA, variance_gamma=KERNEL_GAMMA)
+def fit(X, y, program, **settings):
+    band = PredictionBand(
+        gamma=GAMMA, mean_gamma=KERNEL_GAMMA, variance_gamma=KERNEL_GAMMA, **settings
+    )
     return band.fit(X, y, predictions=np.zeros(len(y)) if program == 1 else None)
 
 
@@ -77,6 +81,25 @@ def against_scs(targets, program):
     targets.at_most(f"program ({program}), objective error", abs(value / objective - 1), 1e-3)
 
 
+def at_full_rank(targets):
+    """With five features the kernel has no low rank, and Clarabel's cost per rank decides."""
+    X, y = draw(100, 5)
+    value, baseline = run_scs(X, y, 1)
+    print(f"n = 100, 5 features, program (1): SCS {baseline:.1f} s")
+
+    def error(name, max_rank):
+        start = time.process_time()
+        band = fit(X, y, 1, max_rank=max_rank)
+        seconds, excess = time.process_time() - start, abs(band.objective_ / value - 1)
+        print(f"  {name}, rank {band.rank_}: {seconds:.3f} s, objective error {excess:.2g}")
+        return excess
+
+    with patch.object(solver, "solve_interior", solver.solve_conic):
+        for max_rank in (20, 40, 50):
+            error("Clarabel", max_rank)
+    targets.at_most("5 features, objective error", error("interior-point method", 100), 1e-3)
+
+
 def main():
     warnings.simplefilter("ignore", BandRankWarning)
     targets = Targets()
@@ -84,6 +107,7 @@ def main():
     small_blocks()
     for program in (1, 3):
         against_scs(targets, program)
+    at_full_rank(targets)
     targets.finish()
 
 

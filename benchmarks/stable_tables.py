@@ -133,11 +133,18 @@ def held_out(X, y, count, repeats, seed):
         yield X[train], y[train], X[test], y[test]
 
 
+def each_row_held_out(X, y):
+    """Yield every possible split at m = 1, so that the mean has no sampling error."""
+    for test in np.eye(len(y), dtype=bool):
+        yield X[~test], y[~test], X[test], y[test]
+
+
 def table_3(targets, seed):
     print("Table 3, coverage: ours (the paper's)")
     gaps = defaultdict(list)
     for (count, source, name), paper in TABLE_3.items():
-        splits = held_out(*real_data(source), count, 1000 if count == 1 else 100, seed or 0)
+        X, y = real_data(source)
+        splits = each_row_held_out(X, y) if count == 1 else held_out(X, y, count, 100, seed or 0)
         results = [five_methods(name, repeat, repeat, *data) for repeat, data in enumerate(splits)]
         coverage = np.mean(results, axis=0)[:, 0]
         show(f"m = {count} {source} {name}", coverage, paper)

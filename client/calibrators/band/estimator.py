@@ -18,17 +18,10 @@ from ....common.validation import (
     check_fraction,
     check_positive,
 )
+from ..inputs import as_generator, column_names
 from .calibration import CALIBRATIONS, calibrate
 from .diagnostics import warn_if_capped, warn_if_outlier
-from .inputs import (
-    as_generator,
-    as_points,
-    as_targets,
-    as_validation,
-    check_delta,
-    column_names,
-    read_settings,
-)
+from .inputs import as_points, as_targets, as_validation, check_delta, read_settings
 from .model import Problem
 from .state import estimator_state, restore_estimator
 from .tuning import choose_gamma, natural_gamma

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.utils import check_random_state
 
 from ....common.errors import InputError
 from ....common.validation import (
@@ -17,35 +16,16 @@ from ....common.validation import (
     check_count,
     check_positive,
 )
+from ..inputs import by_name
 from ..kernels import KERNELS, Kernel, median_gamma
 from .model import Settings
 
-__all__ = [
-    "as_generator",
-    "as_points",
-    "as_targets",
-    "as_validation",
-    "check_delta",
-    "column_names",
-    "read_settings",
-]
-
-
-def column_names(table: Any) -> list[str] | None:
-    """Return a data frame's column names, if they are distinct texts."""
-    names = list(getattr(table, "columns", ()))
-    usable = all(isinstance(name, str) for name in names) and len(set(names)) == len(names)
-    return names if names and usable else None
+__all__ = ["as_points", "as_targets", "as_validation", "check_delta", "read_settings"]
 
 
 def as_points(table: ArrayLike, name: str, columns: int, names: Sequence[str] | None) -> Floats:
     """Convert new rows, matching columns by name where both sides have names."""
-    given = column_names(table)
-    if names is None or given is None:
-        return as_matrix(table, name, columns=columns)
-    if set(given) != set(names):
-        raise InputError(f"{name} has the columns {given}, and the band was fitted on {[*names]}")
-    return as_matrix(table, name)[:, [given.index(column) for column in names]]
+    return as_matrix(by_name(table, names, name), name, columns=columns)
 
 
 def as_targets(values: ArrayLike, name: str, rows: int) -> Floats:
@@ -78,14 +58,6 @@ def check_delta(value: Any, name: str) -> float | None:
     if not isinstance(value, Real) or not -1 <= float(value) < np.inf:
         raise InputError(f"{name} must be a finite number, −1 or more, not {value!r}")
     return float(value)
-
-
-def as_generator(seed: Any) -> np.random.RandomState:
-    """Read scikit-learn's `random_state`."""
-    try:
-        return check_random_state(seed)
-    except ValueError as error:
-        raise InputError(f"random_state is not usable: {error}") from None
 
 
 def read_settings(params: Mapping[str, Any], points: Floats, learn_mean: bool) -> Settings:

@@ -12,8 +12,9 @@ from sklearn.utils.validation import check_is_fitted
 from ....common.conformal.quantiles import conformal_quantile, conformal_rank, warn_too_few_rows
 from ....common.errors import FedcpWarning, InputError
 from ....common.validation import Bools, Floats, as_floats, check_choice, check_fraction
+from ..inputs import as_generator
 from .base import IntervalEstimator, around
-from .learner import StableLearner, augmented_predictions, fitted_copy, generator, predictions
+from .learner import StableLearner, augmented_predictions, fitted_copy, predictions
 from .lines import ranked_line
 from .ridge import HuberRidge
 from .scaling import Scaling, choose_pilot
@@ -73,7 +74,7 @@ class StableConformal(IntervalEstimator):
         self.scaling_: Scaling | None = None
         self.scored_: Bools = np.ones(len(targets), dtype=bool)
         if self.learner is None if self.standardize is None else self.standardize:
-            pilot = choose_pilot(len(targets), generator(self.random_state))
+            pilot = choose_pilot(len(targets), as_generator(self.random_state))
             self.scaling_, self.scored_ = Scaling.of(features[pilot], targets[pilot]), ~pilot
         features = self._scaled(features)
         learner = _default_learner(*features.shape) if self.learner is None else self.learner

@@ -129,8 +129,6 @@ class OracleConformal(_Refitting):
             centre, scores = self._refit(row, target)
             radius = np.partition(scores, index)[index]
             interval[:] = centre - radius, centre + radius
-            if (
-                scores[-1] <= radius
-            ):  # the row's own score can be the radius; rounding must not drop it
+            if scores[-1] <= radius:  # it can equal the radius, and rounding must not drop it
                 interval[:] = min(interval[0], target), max(interval[1], target)
         return intervals

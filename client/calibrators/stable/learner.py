@@ -6,11 +6,11 @@ from typing import Any, Protocol, Self, runtime_checkable
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, RegressorMixin, clone
-from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
 from ....common.errors import InputError
 from ....common.validation import Floats, as_matrix, as_vector
+from ..inputs import as_generator
 
 __all__ = ["StableLearner"]
 
@@ -109,20 +109,9 @@ def augmented_predictions(
     return predictions(fitted_copy(model, features, targets), features)
 
 
-def generator(random_state: Any) -> np.random.RandomState:
-    """Return the source of randomness that a `random_state` setting names."""
-    try:
-        return check_random_state(random_state)
-    except ValueError:
-        raise InputError(
-            "random_state must be None, a whole number from 0 to 2**32 - 1 or a RandomState, "
-            f"not {random_state!r}"
-        ) from None
-
-
 def draw_seed(random_state: Any) -> int:
     """Return the one seed that a fit and all its refits share."""
-    return int(generator(random_state).randint(2**31 - 1))
+    return int(as_generator(random_state).randint(2**31 - 1))
 
 
 def squared_norms(features: Floats) -> Floats:

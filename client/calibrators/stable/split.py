@@ -7,8 +7,9 @@ from numpy.typing import ArrayLike
 
 from ....common.conformal.quantiles import conformal_quantile
 from ....common.validation import Floats, check_choice, check_count, check_fraction
+from ..inputs import as_generator
 from .base import IntervalEstimator, around
-from .learner import fitted_copy, generator, predictions
+from .learner import fitted_copy, predictions
 from .screening import ScreeningResult, benjamini_hochberg, check_thresholds, stable_p_values
 
 __all__ = ["MultiSplitConformal", "SplitConformal"]
@@ -36,7 +37,7 @@ class SplitConformal(IntervalEstimator):
         """Split the rows, fit, and calibrate."""
         features, targets = self._training_rows(X, y)
         size = max(1, round(check_fraction(self.train_share, "train_share") * len(targets)))
-        train, held = np.split(generator(self.random_state).permutation(len(targets)), [size])
+        train, held = np.split(as_generator(self.random_state).permutation(len(targets)), [size])
         self.learner_ = fitted_copy(self.learner, features[train], targets[train])
         self.targets_, self.fitted_ = targets[held], predictions(self.learner_, features[held])
         self.scores_ = np.abs(self.targets_ - self.fitted_)
@@ -106,7 +107,7 @@ class MultiSplitConformal(IntervalEstimator):
         """Fit and calibrate on each split."""
         check_choice(self.vote, "vote", ("majority", "exchangeable"))
         features, targets = self._training_rows(X, y)
-        rng = generator(self.random_state)
+        rng = as_generator(self.random_state)
         self.splits_ = [
             SplitConformal(self.learner, train_share=self.train_share, random_state=rng).fit(
                 features, targets

@@ -1,10 +1,13 @@
 """The fitted band against independent solvers of the paper's programs."""
 
+from itertools import product
+
 import clarabel
 import cvxpy as cp
 import numpy as np
 import pytest
 from scipy.stats import zscore
+from sklearn.gaussian_process.kernels import Matern, RationalQuadratic
 from sklearn.kernel_ridge import KernelRidge
 from sklearn.metrics.pairwise import pairwise_kernels
 
@@ -15,9 +18,12 @@ from fedcp.client.calibrators.band.program import Program
 from fedcp.common.errors import SolverError
 
 KERNELS = ("linear", "polynomial", "rbf")
+OTHERS = {"matern": Matern(2**0.5, nu=1.5), "inverse_multiquadric": RationalQuadratic(2**0.5, 0.5)}
 
 
 def gram(name, X):
+    if name in OTHERS:
+        return OTHERS[name](X)
     if name == "linear":
         return 1 + X @ X.T
     options = {"degree": 2, "coef0": 1} if name == "polynomial" else {}
@@ -40,15 +46,16 @@ def band(**settings):
     return PredictionBand(**{"mean_gamma": 0.5, "variance_gamma": 0.5, "delta": 0, **settings})
 
 
-@pytest.mark.parametrize("variance", KERNELS)
+@pytest.mark.parametrize("variance", [*KERNELS, *OTHERS])
 def test_program_one_matches_cvxpy(draw, variance):
     X, y, mean = draw(30, 2)
     fitted = band(variance_kernel=variance).fit(X, y, predictions=mean)
     assert fitted.objective_ == pytest.approx(full_program(gram(variance, X), y - mean), rel=1e-4)
 
 
-@pytest.mark.parametrize("mean", KERNELS)
-@pytest.mark.parametrize("variance", KERNELS)
+@pytest.mark.parametrize(
+    ("mean", "variance"), [*product(KERNELS, KERNELS), *product(OTHERS, OTHERS)]
+)
 def test_program_three_matches_cvxpy(draw, mean, variance):
     X, y, _ = draw(20, 2)
     fitted = band(gamma=0.7, mean_kernel=mean, variance_kernel=variance).fit(X, y)
