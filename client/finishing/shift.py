@@ -9,18 +9,24 @@ from ...common.validation import Floats, Ints
 from ..calibration import ShiftCheck
 from .curves import ClassTails, sampling_covariance, shift_covariance, tidy
 
-__all__ = ["LEVEL", "SHIFTS", "Agreement", "agreement"]
+__all__ = ["LEVEL", "SHIFTS", "Agreement", "agreement", "shift_chances"]
 
 LEVEL = 0.01
 # How far a site's own curves may lie from the others', in log odds, and how often each is expected.
-SHIFTS = np.array([0.0, 0.15, 0.5, 2.0])
-_PRIOR = np.array([0.6, 0.2, 0.15, 0.05])
+SHIFTS = np.array([0.0, 0.2, 0.6, 2.0])
+_PRIOR = np.array([0.6, 0.15, 0.17, 0.08])
 
 
 @dataclass(frozen=True)
 class Agreement:
     check: ShiftCheck | None  # None where the site has too few rows to test
     chances: Floats  # of each of SHIFTS, given the site's rows
+
+
+def shift_chances(misfit: Floats) -> Floats:
+    """Return the posterior chance of each of SHIFTS, from −2 × its log likelihood."""
+    chances = _PRIOR * np.exp((misfit.min() - misfit) / 2)
+    return chances / chances.sum()
 
 
 def agreement(others: ClassTails, own_above: Ints, own_rows: Ints) -> Agreement:
@@ -55,7 +61,6 @@ def agreement(others: ClassTails, own_above: Ints, own_rows: Ints) -> Agreement:
     covariances = total_null + SHIFTS[:, None, None] ** 2 * shifted
     misfit = np.linalg.solve(covariances, total[:, None])[..., 0] @ total
     misfit += np.linalg.slogdet(covariances)[1]
-    chances = _PRIOR * np.exp((misfit.min() - misfit) / 2)
 
     # The test looks along the two directions in which a smooth shift would show most.
     whiten = np.linalg.inv(np.linalg.cholesky(total_null))
@@ -63,4 +68,4 @@ def agreement(others: ClassTails, own_above: Ints, own_rows: Ints) -> Agreement:
     statistic = float(((whiten @ total @ directions) ** 2).sum())
     one_edge = directions.shape[1] == 1
     p_value = math.erfc(math.sqrt(statistic / 2)) if one_edge else math.exp(-statistic / 2)
-    return Agreement(ShiftCheck(p_value, LEVEL, p_value < LEVEL), chances / chances.sum())
+    return Agreement(ShiftCheck(p_value, LEVEL, p_value < LEVEL), shift_chances(misfit))

@@ -123,3 +123,13 @@ def measure(population, sizes, repeats, *, alpha=0.1, **settings):
         fired = site.shift_check is not None and site.shift_check.fired
         results.append((chances @ (scores <= site.threshold), chances @ (scores <= alone), fired))
     return Measured(*np.transpose(results).reshape(3, repeats, len(sizes)), alpha)
+
+
+def by_class(population, sizes, repeats, **settings):
+    """Return each class's mean coverage and the mean set size, with class-conditional sets."""
+    coverage, size, truth = [], [], population.truth
+    for site, chances, _ in trials(population, sizes, repeats, class_conditional=True, **settings):
+        sets = site.predict_set(population.outputs)
+        coverage.append(np.bincount(truth, sets[np.arange(len(sets)), truth]) / np.bincount(truth))
+        size.append(chances @ sets.sum(axis=1))
+    return np.mean(coverage, axis=0), np.mean(size)
