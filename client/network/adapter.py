@@ -24,12 +24,14 @@ __all__ = ["Visit", "visit"]
 _OPTIONS = (*GRPC_OPTIONS, ("grpc.enable_http_proxy", 0), ("grpc.use_local_subchannel_pool", 1))
 _PARTING_SECONDS = 10
 _TROUBLES = {
-    "certificate_verify|peer name|hostname|verification": "its certificate is not for this host "
+    "certificate|peer name|hostname|verification": "its certificate is not for this host "
     "name, or not from this site's authority",
-    "ssl|tls|handshake": "TLS failed; is it a fedcp server, and run without --insecure?",
+    "ssl|tls|handshake": "TLS failed, as it does where only the server has --insecure",
     "refused": "the connection was refused",
     "resol|dns|lookup": "its name was not found",
     "larger than max": "it sent a message that is too large",
+    "all addresses.*socket closed": "it hung up at once, as it does where only the site has "
+    "--insecure",
     "cancelled": "it did not speak in time",
 }
 

@@ -13,7 +13,7 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 from ..errors import InputError
-from ..tables.decoding import read_bytes
+from ..files.configs import read_text
 
 __all__ = ["Issued", "issue_certificate", "read_certificate", "read_server_identity"]
 
@@ -52,7 +52,7 @@ def issue_certificate(hosts: Iterable[str]) -> Issued:
 
 def read_certificate(path: Path) -> bytes:
     """Return a PEM file of certificates, of which at least one is still valid."""
-    content = read_bytes(path)
+    content = read_text(path).encode()  # gRPC cannot pass over a byte-order mark
     try:
         end = max(each.not_valid_after_utc for each in x509.load_pem_x509_certificates(content))
     except ValueError:
@@ -64,7 +64,7 @@ def read_certificate(path: Path) -> bytes:
 
 def read_server_identity(certificate: Path, private_key: Path) -> tuple[bytes, bytes]:
     """Return the key and the certificate chain, once they are known to belong together."""
-    chain, secret = read_certificate(certificate), read_bytes(private_key)
+    chain, secret = read_certificate(certificate), read_text(private_key).encode()
     try:
         key = serialization.load_pem_private_key(secret, password=None)
     except (ValueError, TypeError, UnsupportedAlgorithm):

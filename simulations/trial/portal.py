@@ -15,11 +15,11 @@ from .folders import TrialSite
 
 __all__ = ["portal_jobs"]
 
-# Each job's file. The survey is of intervals for an animal's weight.
+# Each job's files, of which it reads the first. The survey is of intervals for an animal's weight.
 _DATA = {
-    "calibrate": ("calibration.csv", ReadOptions()),
-    "survey": ("features.csv", ReadOptions(target="weight")),
-    "train": ("features.csv", ReadOptions()),
+    "calibrate": (["calibration.csv", "held-out.csv"], ReadOptions()),
+    "survey": (["features.csv"], ReadOptions(target="weight")),
+    "train": (["features.csv"], ReadOptions()),
 }
 
 
@@ -31,11 +31,12 @@ def portal_jobs(choices: Choices) -> list[Contents]:
 
 
 def _job(name: str, folder: Path, choices: Choices) -> Contents:
-    file, reading = _DATA[name]
+    (file, *others), reading = _DATA[name]
     job, sites = job_of_files(name, [folder / file], replace(choices, reading=reading))
-    rows, source = _by_site(folder / file), {"data": file, "reading": asdict(reading)}
+    rows = {each: _by_site(folder / each) for each in (file, *others)}
+    source = {"data": file, "reading": asdict(reading)}
     return job, {
-        site: TrialSite({name: {**own.offers[name], **source}}, {file: rows[site]})
+        site: TrialSite({name: {**own.offers[name], **source}}, {f: rows[f][site] for f in rows})
         for site, own in sites.items()
     }
 

@@ -1,0 +1,201 @@
+"""Real `fedcp` processes on loopback, and faults to plant in them.
+
+Each is forked from one process that has loaded the libraries, which saves some seconds a party.
+"""
+
+import gc
+import json
+import multiprocessing
+import os
+import re
+import signal
+import socket
+import sys
+import time
+from pathlib import Path
+
+PATIENCE = 600  # seconds; only a fault ever waits this long
+
+_PROCESSES = multiprocessing.get_context("forkserver")
+_PROCESSES.set_forkserver_preload(
+    [
+        "fedcp.cli",
+        "fedcp.client.network.attend",
+        "fedcp.client.survey",
+        "fedcp.client.training.custom",
+        "fedcp.server.network.serve",
+        "fedcp.server.survey",
+        "fedcp.simulations.reports.jobs",
+        "dp_accounting",
+        "matplotlib.backends.backend_agg",
+        "opendp.prelude",
+        "pytest",
+    ]
+)
+
+
+class Party:
+    """One command. `faults` are called in its process, before the command starts."""
+
+    def __init__(self, log, arguments, faults=()):
+        self._log = Path(log)
+        self._log.touch()
+        self.process = _PROCESSES.Process(target=_main, args=(log, [*map(str, arguments)], faults))
+        self.process.start()
+
+    @property
+    def output(self):
+        return self._log.read_text("utf-8", "replace")
+
+    def says(self, pattern, times=1):
+        """Wait until the output has matched this often."""
+        deadline = time.monotonic() + PATIENCE
+        while True:
+            ended = not self.process.is_alive()
+            if len(re.findall(pattern, self.output)) >= times:
+                return
+            assert not ended and time.monotonic() < deadline, self.output
+            time.sleep(0.05)
+
+    def ends(self, status=0):
+        """Wait for this exit status, and return the output."""
+        self.process.join(PATIENCE)
+        assert self.process.exitcode == status, self.output
+        assert "Traceback" not in self.output
+        return self.output
+
+    def kill(self):
+        self.process.kill()
+        self.process.join()
+
+
+def reserved_port():
+    """Return a socket that holds a port. It refuses connections until a server binds it too."""
+    held = socket.socket()
+    held.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    held.bind(("127.0.0.1", 0))
+    return held
+
+
+def _main(log, arguments, faults):
+    from fedcp.cli import main
+
+    gc.freeze()
+    descriptor = os.open(log, os.O_WRONLY | os.O_APPEND)
+    for stream in (sys.stdout, sys.stderr):
+        os.dup2(descriptor, stream.fileno())
+    for fault in faults:
+        fault()
+    main(arguments)
+
+
+def _after_release(action):
+    from fedcp.client.site.release import Site
+
+    release = Site.release
+
+    def watched(self, request):
+        answer = release(self, request)
+        action(request)
+        return answer
+
+    Site.release = watched
+
+
+def note_releases(path):
+    """Keep a record, apart from the ledger, of each answer that the site makes."""
+
+    def note(request):
+        with path.open("a") as file:
+            print(json.dumps([request.run, request.rho]), file=file)
+
+    _after_release(note)
+
+
+def signal_in_round(number, sent=signal.SIGKILL):
+    """Die or freeze once the round is paid for, and before its answer is sent."""
+    _after_release(lambda request: request.round == number and os.kill(os.getpid(), sent))
+
+
+def answer_with(frame, times=1):
+    """Send these bytes in place of each answer, whatever their size."""
+    from fedcp.client.network import adapter, agent
+
+    respond = agent.Agent.respond
+    agent.Agent.respond = lambda self, call: (
+        frame * times if b'"kind":"ask"' in call else respond(self, call)
+    )
+    adapter._OPTIONS = [option for option in adapter._OPTIONS if "max_send" not in option[0]]
+
+
+def keep_proof(path):
+    """Save the site's first proof of identity. A later process sends that one, and no new one."""
+    from fedcp.client.network.agent import Agent
+
+    respond = Agent.respond
+
+    def kept(self, call):
+        if b'"kind":"hello"' not in call:
+            return respond(self, call)
+        if not path.exists():
+            path.write_bytes(respond(self, call))
+        return path.read_bytes()
+
+    Agent.respond = kept
+
+
+def stay_silent():
+    from fedcp.client.network.agent import Agent
+
+    Agent.respond = lambda *_: (print("silent", flush=True), time.sleep(PATIENCE))
+
+
+def fail_on_rows(text):
+    from fedcp.client.site.holdings import ScoreHoldings
+
+    def total(*_):
+        raise RuntimeError(text)
+
+    ScoreHoldings.total = total
+
+
+def die_before_sum(number):
+    """Kill the server once the sites have answered this round."""
+    from fedcp.server.network.transport import GridTransport
+
+    exchange = GridTransport.exchange
+
+    def doomed(self, request):
+        answers = exchange(self, request)
+        if request.round == number:
+            os.kill(os.getpid(), signal.SIGKILL)
+        return answers
+
+    GridTransport.exchange = doomed
+
+
+def record_arrivals(folder):
+    """Save each connection's headers and messages, as gRPC hands them to the server."""
+    from fedcp.server.network.adapter import _Servicer
+
+    join = _Servicer.Join
+
+    def recorded(self, messages, context):
+        def copied():
+            with (folder / os.urandom(8).hex()).open("w", buffering=1) as file:
+                print(repr(context.invocation_metadata()).encode().hex(), file=file)
+                for message in messages:
+                    print(message.SerializeToString().hex(), file=file)
+                    yield message
+
+        return join(self, copied(), context)
+
+    folder.mkdir()
+    _Servicer.Join = recorded
+
+
+def skip_page():
+    """Leave out report.html, whose figures cost more than a whole small run."""
+    from fedcp.simulations.reports import jobs
+
+    jobs.write_job_report = lambda *_: None
