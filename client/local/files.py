@@ -4,8 +4,10 @@ import warnings
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
+import numpy as np
+
 from ...common.conformal.layout import Layout
-from ...common.errors import FedcpWarning, InputError
+from ...common.errors import FedcpWarning, InputError, TooFewRowsWarning
 from ...common.files.atomic import PathLike
 from ...common.tables import ReadOptions, read_table
 from ...common.tables.cases import rows_of_site
@@ -55,8 +57,8 @@ class OwnFile:
     def fit(self, calibrator: str, *, alpha: float, seed: int) -> LocalCalibrator:
         """Return a calibrator that remembers how this file names its truth."""
         fitted = LocalCalibrator.fit(calibrator, self.rows, self.layout, alpha=alpha, seed=seed)
-        if calibrator == "stable":  # it warns of too few rows only when it predicts
-            fitted.intervals(self.rows.take(slice(1)))
+        if calibrator in ("stable", "conditional"):  # left alone, they warn only when they predict
+            _warn_of_infinite(fitted, self.rows)
         truth = self.options.label if self.layout.classes else self.options.target
         return replace(fitted, truth=truth, positive=self.positive)
 
@@ -70,3 +72,17 @@ class OwnFile:
         layout = self.layout.read_by(calibrator).model_copy(update={"group": None})
         options = replace(self.options, person=None, sheet=None)
         return rows_from(read_table(path, options), layout, options, with_truth=False)
+
+
+def _warn_of_infinite(fitted: LocalCalibrator, rows: Rows) -> None:
+    with warnings.catch_warnings(action="ignore"):
+        share = np.isinf(
+            fitted.intervals(rows.take(slice(None, None, 1 + len(rows) // 100)))[:, 1]
+        ).mean()
+    if share:
+        warnings.warn(
+            f"about {share:.0%} of the intervals will be infinite: at alpha = {fitted.alpha:g}, "
+            "the rows are too few",
+            TooFewRowsWarning,
+            stacklevel=3,
+        )

@@ -11,9 +11,11 @@ from typing import Any, Self
 
 import numpy as np
 
+from ...common.errors import InputError
 from ...common.validation import Floats, check_count, check_positive
 from ..calibrators import HuberRidge, KernelConditional, PredictionBand, StableConformal
 from ..calibrators.band import BandOutlierWarning
+from ..calibrators.kernels import median_gamma
 from ..calibrators.stable.screening import stable_p_values
 from .centring import Centring, halves
 from .encoding import common_levels, indicators
@@ -23,6 +25,7 @@ __all__ = ["Band", "Conditional", "Stable"]
 
 _MOST_PILOT_ROWS = 2000
 _MOST_CONDITIONAL_ROWS = 5000  # each cutoff costs time in proportion
+_FEWEST_TO_TUNE_BANDWIDTH = 100  # fewer rows cannot tell bandwidths apart
 
 
 @dataclass(frozen=True)
@@ -95,7 +98,8 @@ class Conditional:
         scored = rest.cut(_MOST_CONDITIONAL_ROWS)[0]
         centring, points, residuals = Centring.learn(learning)
         groups = [] if learning.groups is None else common_levels(learning.groups, round(2 / alpha))
-        model = KernelConditional(alpha, random_state=0, n_jobs=1)
+        gamma = median_gamma(points) if len(points) < _FEWEST_TO_TUNE_BANDWIDTH else None
+        model = KernelConditional(alpha, gamma=gamma, random_state=0, n_jobs=1)
         model.fit(points, np.abs(residuals), features=_linear(learning, groups)[: len(points)])
         points, centres = centring(scored)
         scores = np.abs(scored.targets - centres)
@@ -120,7 +124,9 @@ class Conditional:
 
     @classmethod
     def from_state(cls, state: Mapping[str, Any]) -> Self:
-        groups, salt = list(map(str, state["groups"])), check_count(state["salt"], "salt", least=0)
+        groups, salt = state["groups"], check_count(state["salt"], "salt", least=0)
+        if not (isinstance(groups, list) and all(isinstance(name, str) for name in groups)):
+            raise InputError("groups must be a list of names")
         model = KernelConditional.from_state(state["model"])
         return cls(Centring.from_state(state), groups, salt, model)
 

@@ -37,7 +37,7 @@ def read_sites(
     tables = list(named.values())
     if not options.named_columns() and not any(map(tables[0].find, ("target", "label", "site"))):
         raise InputError(
-            f"{tables[0].path} has no column 'target'; its columns are {listed(tables[0].columns)}. "
+            f"{tables[0].path} has no column 'target' among {listed(tables[0].columns)}. "
             "Name the right one with --target-column, or use --wide if each is a site's stream"
         )
     layout = infer_layout(tables, options, group=group, **columns)

@@ -45,7 +45,8 @@ class Plan:
             settings, taken = settings.model_copy(update={"max_width": width}), ["max_width"]
         settings.terms(task)
         settings.aggregation_for(len(sites))
-        audited, deployed = dict(sites), dict[str, Sequence[LocalCalibrator]].fromkeys(sites, ())
+        audited = dict(sites)
+        deployed: dict[str, list[LocalCalibrator]] = {name: [] for name in sites}
         for name, rows in sites.items() if settings.mode == "deployed" else ():
             with at_site(name):
                 audited[name], deployed[name] = _deploy(rows, task, settings)
