@@ -127,6 +127,8 @@ def train(
                 f"--{name.replace('_', '-')} is for regression; training needs classes"
             )
     cap = options.person_cap(rows_per_person, reading)
+    scoring["score"] = scoring["score"] or "lac"
+    settings = described | recipe | privacy | method | scoring
     with progress_bar("Training") as progress:
         tables = read_site_tables(files, reading)
         tests = None if held_out is None else read_site_tables([held_out], reading)
@@ -140,12 +142,7 @@ def train(
             site_column=reading.site,
             person_column=reading.person,
             progress=progress,
-            **described
-            | recipe
-            | privacy
-            | method
-            | scoring
-            | {"score": scoring["score"] or "lac"},
+            **settings,
         )
         try:
             if tests:

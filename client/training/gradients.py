@@ -52,7 +52,7 @@ class BuiltInNetwork:
         *entering, logits = forward(layers, inputs)
         errors = softmax(logits)
         errors[np.arange(len(labels)), labels] -= 1
-        samples = {}
+        samples: dict[nn.Parameter, torch.Tensor] = {}
         for depth in reversed(range(len(layers))):
             samples |= compute_linear_grad_sample(
                 self._linears[depth], [torch.from_numpy(entering[depth])], torch.from_numpy(errors)
