@@ -17,7 +17,10 @@ __all__ = ["remove_report", "write_report"]
 
 _MOST_PANELS = 12  # sets of figures; the tables always hold everything
 _FIGURES = {
-    "error": ("error", "Error beside calibrating alone: lower is better."),
+    "error": (
+        "error",
+        "Error beside calibrating alone: lower is better. Large errors may be cut off.",
+    ),
     "coverage": ("coverage", "Coverage, averaged over the sites."),
     "worst_site": ("worst-site", "The lowest coverage of any site, averaged over the repeats."),
     "mean_size": ("set-size", "The mean size of a set, or width of an interval, where finite."),

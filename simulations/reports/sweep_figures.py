@@ -72,7 +72,13 @@ def draw(axes: Axes, series: Series, measure: str, epsilons: Sequence[float]) ->
         axes.axhline(1 - cell.situation.alpha, color="#777777", linewidth=0.9, label="target")
         axes.yaxis.set_major_formatter(PercentFormatter(1))
     if measure == "error":
-        axes.set_ylim(bottom=0)
+        axes.set_ylim(0, min(axes.get_ylim()[1], _error_ceiling(series)))
     ticks = range(0, last + 1, math.ceil(len(epsilons) / _MOST_TICKS))
     axes.set_xticks(ticks, [f"{epsilons[at]:g}".replace("inf", "∞") for at in ticks])
     axes.set(xlim=(-0.25, last + 0.25), xlabel="ε", ylabel=_AXES[measure])
+
+
+def _error_ceiling(series: Series) -> float:
+    """Keep the comparison with staying alone readable, and some of every line in view."""
+    errors = [[100 * s.error.value for s in line if s.repeats] or [0] for line in series.values()]
+    return max(3 * errors[-1][0], *(1.3 * min(line) for line in errors)) or math.inf

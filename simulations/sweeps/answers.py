@@ -63,8 +63,9 @@ def _answer(situation: Situation, summaries: tuple[Summary, ...]) -> Answer:
 def _how_it_helps(best: Summary, summaries: Sequence[Summary]) -> str:
     alone, epsilon = summaries[0], best.cell.epsilon or 0
     names, target = series_names([s.cell for s in summaries]), 1 - best.cell.situation.alpha
+    smallest = f"{epsilon:g}" if epsilon < math.inf else "inf, which is no privacy at all"
     text = (
-        f"The smallest ε tried at which joining helps is {epsilon:g}, with {names[best.cell]}. "
+        f"The smallest ε tried at which joining helps is {smallest}, with {names[best.cell]}. "
         f"A site's coverage is then typically {100 * best.error.value:.2f} points from "
         f"{100 * target:.4g}%, against {100 * alone.error.value:.2f} alone; "
         f"the mean size is {best.mean_size.value:.3g}, against {alone.mean_size.value:.3g}."
@@ -99,14 +100,14 @@ def _why_not(situation: Situation, private: Sequence[Summary]) -> str:
         return "Joining helps at no ε tried: staying alone is at least as close to the target."
     proviso = ", unless the sites' rows are too few" if situation.design.shift is None else ""
     return (
-        f"There is no ε tried at which joining clearly helps. At ε = {unsure}, {repeats} repeats "
-        f"cannot tell; more repeats may{proviso}."
+        f"There is no ε tried at which joining clearly helps. At ε = {unsure}, this sweep cannot "
+        f"tell; more than its {repeats} repeats may{proviso}."
     )
 
 
 def _epsilons(summaries: Sequence[Summary], verdict: str) -> str:
     values = sorted({s.cell.epsilon or 0 for s in summaries if s.verdict == verdict})
-    return ", ".join(f"{value:g}" for value in values)
+    return " and ".join(", ".join(f"{value:g}" for value in values).rsplit(", ", 1))
 
 
 def _describe(situation: Situation) -> str:

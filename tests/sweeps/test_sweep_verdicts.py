@@ -2,8 +2,10 @@
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 
 from fedcp.simulations.data.draws import Design
+from fedcp.simulations.reports.sweep_figures import draw, series_of
 from fedcp.simulations.sweeps.answers import answers
 from fedcp.simulations.sweeps.grid import Cell, Situation
 from fedcp.simulations.sweeps.summary import summarise
@@ -89,7 +91,7 @@ def test_the_answer_is_the_smallest_epsilon_that_clearly_helps():
     [
         ([0.02, 0.001], 1, "and it has 1."),
         ([0.02, 0.001], 4, "a verdict needs at least 5"),
-        ([0.02, 0.019], 8, "At ε = 1, 8 repeats cannot tell"),
+        ([0.02, 0.019, 0.02, 0.02], 8, "At ε = 1, 2 and 3, this sweep cannot tell"),
         ([0.01, 0.03], 40, "Joining helps at no ε tried"),
         ([0.01], 10, "No private method was swept"),
     ],
@@ -103,3 +105,11 @@ def test_without_clear_evidence_no_epsilon_is_named(errors, repeats, words):
 def test_help_that_comes_with_too_little_coverage_is_pointed_out():
     made = [record(np.full(SITES, c)) for _ in range(6) for c in (1.0, 0.86)]
     assert "falls short, though, at 86.0%" in answers(summarise(cells(1), made))[0].text
+
+
+def test_one_huge_error_does_not_flatten_the_figure():
+    found, axes = answer([0.01, 0.09, 0.005], 20), Figure().subplots()
+    draw(axes, series_of(found.summaries)[0], "error", [1, 2])
+    joined, alone = (line.get_ydata() for line in axes.lines)
+    assert joined == pytest.approx([100 * s.error.value for s in found.summaries[1:]])
+    assert joined[1] < alone[0] < axes.get_ylim()[1] < joined[0] / 2
