@@ -17,7 +17,14 @@ ESTIMATORS = [
     for item in PUBLIC
     if isinstance(item, type) and issubclass(item, BaseEstimator) and item is not OnlineTracker
 ]
-SETTINGS = {"random_state": 0, "n_splits": 3, "grid": 10, "epochs": 2, "output_range": (0, 2)}
+SETTINGS = {
+    "random_state": 0,
+    "n_splits": 3,
+    "grid": 10,
+    "epochs": 2,
+    "n_bags": 5,
+    "output_range": (0, 2),
+}
 USES = (
     "predict_interval",
     "predict_set",

@@ -18,6 +18,7 @@ from numba.core import cgutils
 from numba.extending import lower_builtin, type_callable
 
 from ....common.validation import Floats
+from ..caching import compiled
 
 __all__ = ["NONE", "after", "entry_point", "flat", "inner", "vectorised"]
 
@@ -35,15 +36,12 @@ vectorised = njit(no_cpython_wrapper=True, fastmath={"contract", "reassoc"}, **_
 
 
 def entry_point(function: Callable[..., T]) -> Callable[..., T]:
-    """Compile a function that Python calls, and cache it on disk if any folder can be written."""
+    """Compile a function that Python calls, and cache it."""
     # Numba would only notice a change to the function's own file.
     sources = (Path(__file__).with_name(name) for name in _SOURCES)
     checksum = zlib.crc32(b"".join(path.read_bytes() for path in sources if path.is_file()))
     function.__qualname__ += f"_{checksum:08x}"
-    try:
-        return njit(function, cache=True, nogil=True, **_OPTIONS)
-    except RuntimeError:
-        return njit(function, nogil=True, **_OPTIONS)
+    return compiled(nogil=True, **_OPTIONS)(function)
 
 
 def flat(value: Any) -> Any:

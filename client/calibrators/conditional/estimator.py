@@ -14,9 +14,10 @@ from sklearn.utils.validation import check_is_fitted
 
 from ....common.errors import FedcpWarning, InputError
 from ....common.validation import Floats, as_vector
+from ..inputs import by_name, column_names
 from .calibration import Calibration
 from .embeddings import Embedding, needs_fitting
-from .inputs import as_features, as_points, as_scores, by_name, column_names, draw_seed
+from .inputs import as_features, as_points, as_scores, draw_seed
 from .problem import score_spread
 from .sets import NOT_CALIBRATED, CutoffMixin, batch_generator, warn_of_infinite
 from .settings import Settings

@@ -1,6 +1,5 @@
 """Checks of the arrays that the conditional calibrators take."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ from numpy.typing import ArrayLike
 from ....common.errors import InputError
 from ....common.validation import Floats, as_matrix, as_vector, check_count
 
-__all__ = ["as_features", "as_points", "as_scores", "by_name", "column_names", "draw_seed"]
+__all__ = ["as_features", "as_points", "as_scores", "draw_seed"]
 
 _LARGEST = 1e100  # squares and sums of anything smaller stay finite
 
@@ -29,23 +28,6 @@ def as_features(features: ArrayLike | None, rows: int, columns: int | None = Non
     if features is None:
         return np.ones((rows, 1))
     return _bounded(as_matrix(features, "features", rows=rows, columns=columns), "features")
-
-
-def column_names(table: Any) -> list[str] | None:
-    """Return a data frame's column names, if they are distinct texts."""
-    names = list(getattr(table, "columns", []))
-    named = names and all(isinstance(name, str) for name in names)
-    return names if named and len(set(names)) == len(names) else None
-
-
-def by_name(table: Any, names: Sequence[str] | None, what: str) -> Any:
-    """Put a data frame's columns in the order of `names`. Anything else passes unchanged."""
-    given = column_names(table)
-    if names is None or given is None:
-        return table
-    if missing := [name for name in names if name not in given]:
-        raise InputError(f"{what} lacks the column {missing[0]!r}")
-    return table[list(names)]
 
 
 def draw_seed(random_state: Any) -> int:

@@ -3,16 +3,16 @@
 import math
 
 import numpy as np
-from numba import njit
 
 from ....common.validation import Floats
+from ..caching import compiled
 
 __all__ = ["adapt_level", "control"]
 
 _ROUNDING = 1e-13  # as in `conformal_rank`, which compiled code cannot call
 
 
-@njit(cache=True)
+@compiled()
 def adapt_level(
     scores: Floats,
     forecasts: Floats,
@@ -55,7 +55,7 @@ def adapt_level(
     tally[0] = steps
 
 
-@njit(cache=True)
+@compiled()
 def control(
     scores: Floats,
     forecasts: Floats,

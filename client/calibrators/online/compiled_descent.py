@@ -8,9 +8,9 @@ kernels, so they agree to the last bit.
 import math
 
 import numpy as np
-from numba import njit
 
 from ....common.validation import Floats
+from ..caching import compiled
 
 __all__ = ["decay_factors", "descend", "descend_short", "loss_and_coverage"]
 
@@ -19,7 +19,7 @@ _CLIP = 10.0  # the largest standardised covariate
 _SERIES_FROM, _SERIES_STRIDE, _SERIES_TERMS = 2048, 32, 9
 
 
-@njit(cache=True, error_model="numpy")
+@compiled(error_model="numpy")
 def decay_factors(first: int, count: int, decay: float) -> Floats:
     """Return t^−decay for `count` steps from t = `first`, or nothing for a fixed rate.
 
@@ -50,7 +50,7 @@ def decay_factors(first: int, count: int, decay: float) -> Floats:
     return factors
 
 
-@njit(cache=True, error_model="numpy")
+@compiled(error_model="numpy")
 def descend(
     scores: Floats,
     forecasts: Floats,
@@ -135,7 +135,7 @@ def descend(
     tally[0], tally[1], tally[2], tally[3] = steps, misses, idle, reach
 
 
-@njit(cache=True, error_model="numpy")
+@compiled(error_model="numpy")
 def descend_short(
     scores: Floats,
     forecasts: Floats,
@@ -192,7 +192,7 @@ def descend_short(
     tally[0], tally[1], tally[2], tally[3] = steps, misses, idle, reach
 
 
-@njit(cache=True, fastmath={"reassoc", "nsz"})
+@compiled(fastmath={"reassoc", "nsz"})
 def loss_and_coverage(scores: Floats, thresholds: Floats, alpha: float) -> tuple[float, float]:
     """Return the mean pinball loss and the coverage, in one pass. No score may be missing."""
     loss, covered = 0.0, 0.0

@@ -6,9 +6,9 @@ A kernel sets `forecasts[i]` to the forecast that follows `series[: first + i]`.
 import math
 
 import numpy as np
-from numba import njit
 
 from ....common.validation import Floats
+from ..caching import compiled
 
 __all__ = ["forecast_ar", "forecast_theta"]
 
@@ -17,7 +17,7 @@ _JITTER = 1e-10  # of the window's spread
 _FLAT = 1e-9  # a slope or pivot below this is rounding
 
 
-@njit(cache=True, error_model="numpy")
+@compiled(error_model="numpy")
 def forecast_ar(
     series: Floats, first: int, window: int, quantile: float, weights: Floats, forecasts: Floats
 ) -> None:
@@ -55,7 +55,7 @@ def forecast_ar(
             forecasts[i] += weights[j] * (recent[rows + j] - centre)
 
 
-@njit(cache=True, error_model="numpy")
+@compiled(error_model="numpy")
 def _fit_mean(table: Floats, weights: Floats) -> None:
     """Solve the normal equations by elimination. A redundant covariate gets no weight."""
     count, rows = len(weights), table.shape[1]
@@ -76,7 +76,7 @@ def _fit_mean(table: Floats, weights: Floats) -> None:
         weights[j] = system[j, count]
 
 
-@njit(cache=True, error_model="numpy")
+@compiled(error_model="numpy")
 def _fit_quantile(table: Floats, quantile: float, weights: Floats) -> None:
     """Minimise the pinball loss exactly, by simplex steps from the given weights.
 
@@ -168,7 +168,7 @@ def _fit_quantile(table: Floats, quantile: float, weights: Floats) -> None:
                 weights[k] += residual * edges[j, k]
 
 
-@njit(cache=True, error_model="numpy")
+@compiled(error_model="numpy")
 def forecast_theta(series: Floats, first: int, window: int, forecasts: Floats) -> None:
     """Forecast by the Theta method: exponential smoothing plus half the linear trend."""
     for i in range(len(forecasts)):
@@ -183,7 +183,7 @@ def forecast_theta(series: Floats, first: int, window: int, forecasts: Floats) -
         forecasts[i] = _smooth(recent, smoothing)[1] + drift
 
 
-@njit(cache=True)
+@compiled()
 def _best_smoothing(recent: Floats) -> float:
     """Minimise the one-step squared error: a coarse scan, then golden sections."""
     best, least = 0, math.inf
@@ -206,7 +206,7 @@ def _best_smoothing(recent: Floats) -> float:
     return (low + high) / 2
 
 
-@njit(cache=True)
+@compiled()
 def _smooth(recent: Floats, smoothing: float) -> tuple[float, float]:
     """Return the sum of squared one-step errors, and the last level."""
     level, error = 0.0, 0.0

@@ -3,10 +3,11 @@
 from typing import Any
 
 from llvmlite import ir
-from numba import njit, types
+from numba import types
 from numba.extending import intrinsic
 
 from ....common.validation import Floats, Ints
+from ..caching import compiled
 
 __all__: list[str] = []
 
@@ -28,7 +29,7 @@ def _prefetch(typing_context: Any, address: Any) -> Any:
     return types.void(types.uintp), generate
 
 
-@njit(cache=True, fastmath={"reassoc", "contract"})
+@compiled(fastmath={"reassoc", "contract"})
 def huber_steps(
     design: Floats, targets: Floats, order: Ints, weights: Floats, rate: float, epsilon: float
 ) -> None:

@@ -128,6 +128,22 @@ def test_cutoffs_follow_the_scores_units(scale, shift):
     np.testing.assert_allclose((moved - shift) / scale, expected, rtol=0, atol=1e-5)
 
 
+def test_how_far_an_outlier_lies_changes_nothing():
+    for seed in range(5):
+        case = make_case("plain", seed, rows=70)
+        case.scores[2:4] = 1e12, -1e12
+        model = case.calibrate()
+        case.scores[2:4] = 300, -300  # the oracle's tolerances are relative to the largest score
+        assert_exact(model, case, [1, 0.5])
+
+
+def test_points_that_nearly_coincide_are_resolved():
+    for seed in range(10):
+        case = make_case("duplicates", seed)
+        case.points += 10.0 ** -(3 + seed) * np.random.default_rng(seed).random(case.points.shape)
+        assert_exact(case.calibrate(), case, [0.5, 1])
+
+
 def test_threads_change_nothing():
     rows, new = draw(400), draw(1500, 1)[0]
     one, three = (fixed(n_jobs=jobs).conformalize(*rows).cutoffs(new) for jobs in (1, 3))

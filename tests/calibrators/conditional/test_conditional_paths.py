@@ -136,8 +136,8 @@ for kind in KINDS:
 def test_compiling_needs_no_writable_folder(user_cache, tmp_path, monkeypatch):
     source, cache = tmp_path / "installed.py", tmp_path / "cache"
     source.write_text(
-        "from fedcp.client.calibrators.conditional.compiling import entry_point\n"
-        "@entry_point\ndef double(x):\n    return 2 * x\n"
+        "from fedcp.client.calibrators.caching import compiled\n"
+        "@compiled()\ndef double(x):\n    return 2 * x\n"
     )
     (tmp_path / "__pycache__").touch()  # a file in a folder's place stops even the superuser
     cache.mkdir() if user_cache else cache.touch()
