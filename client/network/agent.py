@@ -127,11 +127,9 @@ class Agent:
             and (asked.colluders < terms.colluders or len(self.roster.sites) < terms.min_sites)
         ):
             return "terms"
-        if terms.budget < math.inf:
-            rho = rho_for(asked.epsilon, asked.delta)
-            if self.ledger.spending().plus(Event(rho, rho)).epsilon(terms.delta) > terms.budget:
-                return "budget"
-        return None
+        rho = rho_for(asked.epsilon, asked.delta)
+        after = self.ledger.spending().plus(Event(rho, rho))
+        return None if after.fits(terms.budget, terms.delta) else "budget"
 
     def _answer(self, ask: Ask) -> Reply:
         if ask.job not in self.config.jobs:

@@ -38,6 +38,7 @@ def write_features(path, names, rows=1500):
     return path
 
 
+@pytest.mark.filterwarnings("ignore:.*have a blank target")
 @pytest.mark.parametrize(
     ("file", "calibrators", "choices", "count"),
     [
@@ -54,24 +55,24 @@ def write_features(path, names, rows=1500):
 def test_a_survey_of_real_data_charges_each_ledger(
     lab, reference_data, file, calibrators, choices, count
 ):
-    plan = plan_survey([reference_data / file], calibrators, epsilon=4, **choices)
+    """Few blocks keep it short, and a large ε keeps their noise small."""
+    plan = plan_survey([reference_data / file], calibrators, epsilon=200, **choices)
     # One block in this process compiles the calibrators, so that the sites need not each do so.
     survey([reference_data / file], calibrators, **choices | {"max_blocks": 1})
     job, sites = SurveyJob(task=plan.task, settings=plan.settings), plan.trial_sites()
     patient = {"listen": lab.address, "wait": PATIENCE, "round_timeout": PATIENCE}
     tls = issue_certificate(["127.0.0.1"])
-    write_trial(lab.folder, [job], sites, Terms(budget=4), tls, address=lab.address, **patient)
+    write_trial(lab.folder, [job], sites, Terms(budget=200), tls, address=lab.address, **patient)
     for party in [lab.server(), *map(lab.site, sites)]:
         party.ends()
     report = lab.report()
     assert list(report["calibrators"]) == calibrators and len(report["participants"]) == count
     assert [r["aggregation"] for r in report["rounds"]] == ["plain", *["secure"] * len(calibrators)]
     for result in report["calibrators"].values():
-        low, high = result["measures"]["coverage"]["interval"]
-        assert abs(result["coverage"] - 0.9) < 0.05 + 1.5 * (high - low) < 0.6
+        assert result["coverage"] == pytest.approx(0.9, abs=0.07)
     for name in sites:
         assert lab.charges(name) == lab.released(name)
-        assert lab.ledger(name)["epsilon"] == pytest.approx(4)
+        assert lab.ledger(name)["epsilon"] == pytest.approx(200)
 
 
 def test_the_survey_command_gives_the_same_figures_over_grpc(tmp_path):

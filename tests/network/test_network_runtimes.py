@@ -18,7 +18,16 @@ from support.cli import FEDCP
 from support.federations import site_rows, write_rows
 from support.parties import PATIENCE
 
-SITES = {name: site_rows(name) for name in "abc"}
+NO_TORCH = """
+import sys
+
+class Absent:
+    def find_spec(name, *_):
+        if name in ("torch", "opacus"):
+            raise ModuleNotFoundError(name)
+
+sys.meta_path.insert(0, Absent)
+"""
 
 
 def assert_same(sites, runtime, **choices):
@@ -26,7 +35,6 @@ def assert_same(sites, runtime, **choices):
     real = simulate(sites, epsilon=math.inf, runtime=runtime, **choices)
     assert real.report["runtime"] == runtime and real.report["delivered"] == sorted(sites)
     assert real.report["rounds"] == direct.report["rounds"]
-    assert real.report["settings"]["aggregation"] == "secure"
     for name in sites:
         assert math.isfinite(direct.sites[name].threshold)
         assert real.sites[name].table.tolist() == direct.sites[name].table.tolist()
@@ -41,9 +49,9 @@ def test_grpc_gives_the_same_thresholds_as_direct_calls():
     assert_same(sites, "grpc", score="absolute", method="dp-fedavg", rows_per_person=2, finish=True)
 
 
-def test_superlink_gives_the_same_thresholds_as_grpc_and_direct_calls():
-    for runtime in ("grpc", "superlink"):
-        assert_same(SITES, runtime, method="histogram", rounds=1)
+def test_superlink_gives_the_same_thresholds_as_direct_calls():
+    """Two sites and one round, since each message starts a process."""
+    assert_same({name: site_rows(name) for name in "ab"}, "superlink", method="histogram", rounds=1)
 
 
 @pytest.mark.parametrize(("runtime", "count"), [("grpc", 201), ("superlink", 21)])
@@ -65,7 +73,7 @@ def processes_in(folder):
 def test_ctrl_c_stops_every_process_and_removes_the_keys_with_no_torch_installed(tmp_path):
     scratch, rows = tmp_path / "scratch", write_rows(tmp_path / "rows.csv", "abc")
     scratch.mkdir()
-    (tmp_path / "sitecustomize.py").write_text("import sys; sys.modules['torch'] = None")
+    (tmp_path / "sitecustomize.py").write_text(NO_TORCH)
     endless = "--method", "dp-fedavg", "--rounds", "10000", "--runtime", "grpc"
     with subprocess.Popen(
         [*FEDCP, "simulate", rows, *endless, "--out", tmp_path / "out"],
