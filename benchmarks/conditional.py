@@ -3,6 +3,12 @@
 Run: python benchmarks/conditional.py
 """
 
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+
 import clarabel
 import numpy as np
 from scipy import sparse
@@ -56,6 +62,18 @@ def measure(rows, new_points):
     return model, fit, each
 
 
+def first_use(cache):
+    """Return the CPU seconds of a new process that calibrates, with this cache of compiled code."""
+    script = (
+        "from fedcp.client.calibrators import KernelConditional as Model\n"
+        "Model(gamma=1, lam=1).conformalize(range(30), range(30)).cutoffs([0])"
+    )
+    before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
+    variables = os.environ | {"NUMBA_CACHE_DIR": cache}
+    subprocess.run([sys.executable, "-c", script], env=variables, check=True)
+    return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
+
+
 def main():
     targets, new_points = Targets(), draw(2000, 1)[0]
     points, scores = draw(300, 0)
@@ -93,6 +111,10 @@ def main():
     )
     print(f"n = 20,000, tuned, 2,000 cutoffs: {seconds:.1f} s, {tuned.fallbacks_} fallbacks")
     targets.at_most("peak memory, MB", peak_megabytes(), 2000)
+
+    with tempfile.TemporaryDirectory() as cache:
+        cold, warm = first_use(cache), first_use(cache)
+    print(f"compiling: {cold - warm:.1f} s; a new process that finds the cache: {warm:.1f} s")
     targets.finish()
 
 

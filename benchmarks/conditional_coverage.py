@@ -10,7 +10,7 @@ from collections import defaultdict
 import numpy as np
 import pandas as pd
 from scipy.optimize import linear_sum_assignment
-from sklearn.linear_model import LinearRegression
+from sklearn.linear_model import LinearRegression, Ridge
 
 from fedcp.client.calibrators import (
     CentredLogRatio,
@@ -27,16 +27,18 @@ from fedcp.common.errors import TooFewRowsWarning
 from fedcp.simulations.reports.style import MARKERS, figure, png
 from harness import FIGURES, Targets, reference_file
 
-ALPHA, RUNS, WORDS, TEST_ROWS = 0.1, 200, 1000, 100
+ALPHA, WORDS = 0.1, 1000
+SIZES, ALL_ROWS = (1000, 2000, 5000), 200_000  # the sizes of the paper's Table 4
 OURS, SPLIT = "KernelConditional", "Split conformal"
 
 
-def admixture_run(seed):
+def admixture_run(rows, seed):
     """Return the test rows' estimated mixtures and scores, the cutoffs, and the fallbacks."""
     rng = np.random.default_rng(seed)
-    train, calibrate, test = slice(600), slice(600, 900), slice(900, None)
-    mixtures = rng.dirichlet([2, 1, 1], 900 + TEST_ROWS)
-    mixtures[:900] = rng.permuted(mixtures[:900], axis=1)  # only the test rows lean to one vertex
+    first, second = 6 * rows // 10, 9 * rows // 10
+    train, calibrate, test = slice(first), slice(first, second), slice(second, None)
+    mixtures = rng.dirichlet([2, 1, 1], rows)
+    mixtures[:second] = rng.permuted(mixtures[:second], axis=1)  # only test rows lean to one vertex
     words = rng.random((3, WORDS))
     X = rng.multinomial(1000, mixtures @ (words / words.sum(axis=1, keepdims=True))) / 1000
     slopes = rng.uniform(1, 10, 3)
@@ -45,7 +47,8 @@ def admixture_run(seed):
 
     proportions = TopicProportions(3).fit_transform(X)
     points, topics = CentredLogRatio(0.01).transform(proportions), proportions.argmax(axis=1)
-    scores = np.abs(y - LinearRegression().fit(proportions[train], y[train]).predict(proportions))
+    least_squares = Ridge(1e-10).fit(X[train], y[train])  # of least norm, and quick
+    scores = np.abs(y - least_squares.predict(X))
     features = group_indicators(topics, range(3))
     model = KernelConditional(ALPHA, random_state=seed)
     model.conformalize(points[calibrate], scores[calibrate], features=features[calibrate])
@@ -53,7 +56,7 @@ def admixture_run(seed):
     with warnings.catch_warnings(action="ignore", category=TooFewRowsWarning):
         cutoffs = {
             OURS: model.cutoffs(points[test], features=features[test]),
-            SPLIT: np.full(TEST_ROWS, conformal_quantile(scores[calibrate], ALPHA)),
+            SPLIT: np.full(rows - second, conformal_quantile(scores[calibrate], ALPHA)),
             "RLCP": localized.conformalize(points[calibrate], scores[calibrate]).cutoffs(
                 points[test]
             ),
@@ -63,11 +66,12 @@ def admixture_run(seed):
     return proportions[test][:, order], scores[test], cutoffs, model.fallbacks_
 
 
-def admixture(targets):
-    mixtures, scores, cutoffs, fallbacks = zip(*map(admixture_run, range(RUNS)), strict=True)
+def admixture(targets, rows):
+    runs = [admixture_run(rows, seed) for seed in range(ALL_ROWS // rows)]
+    mixtures, scores, cutoffs, fallbacks = zip(*runs, strict=True)
     mixtures, scores = np.concatenate(mixtures), np.concatenate(scores)
     topics = mixtures.argmax(axis=1)
-    print(f"admixture: {RUNS} runs, {sum(fallbacks)} fallbacks")
+    print(f"admixture, {rows:,} rows: {len(runs)} runs, {sum(fallbacks)} fallbacks")
     by_region = {}
     for method in cutoffs[0]:
         values = np.concatenate([run[method] for run in cutoffs])
@@ -123,18 +127,15 @@ def earnings(targets):
 
 
 def draw(results):
-    labels = {
-        "admixture": ("Admixture", "Region of the simplex, by first topic's share"),
-        "earnings": ("Earnings", "Quintile of predicted earnings"),
-    }
-    with figure(8, 3.4) as drawing:
+    """Draw a panel for each (title, label of the x axis, coverages by method)."""
+    with figure(2.6 * len(results), 3.4) as drawing:
         panels = drawing.subplots(1, len(results), sharey=True, squeeze=False)[0]
-        for axes, (name, methods) in zip(panels, results.items(), strict=True):
+        for axes, (title, label, methods) in zip(panels, results, strict=True):
             axes.axhline(1 - ALPHA, color="black", linewidth=0.8)
             for (method, coverages), marker in zip(methods.items(), MARKERS, strict=False):
                 ticks = range(1, len(coverages) + 1)
-                axes.plot(ticks, coverages, marker=marker, label=method)
-            axes.set(title=labels[name][0], xlabel=labels[name][1], xticks=ticks)
+                axes.plot(ticks, coverages, marker=marker, markersize=4, label=method)
+            axes.set(title=title, xlabel=label, xticks=ticks)
         panels[0].set_ylabel("Coverage")
         drawing.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
         FIGURES.mkdir(exist_ok=True)
@@ -142,13 +143,16 @@ def draw(results):
 
 
 def main():
-    experiments = {"admixture": admixture, "earnings": earnings}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("experiment", nargs="?", choices=experiments, help="both if omitted")
+    parser.add_argument("only", nargs="?", choices=["admixture", "earnings"], help="default: both")
     parser.add_argument("--figure", action="store_true", help="redraw the docs' figure")
-    arguments, targets = parser.parse_args(), Targets()
-    names = [arguments.experiment] if arguments.experiment else experiments
-    results = {name: experiments[name](targets) for name in names}
+    arguments, targets, results = parser.parse_args(), Targets(), []
+    if arguments.only != "earnings":
+        for rows in SIZES:
+            regions = admixture(targets, rows)
+            results.append((f"Admixture, {rows:,} rows", "Region, by share of topic 1", regions))
+    if arguments.only != "admixture":
+        results.append(("Earnings", "Quintile of the prediction", earnings(targets)))
     if arguments.figure:
         draw(results)
     targets.finish()
