@@ -137,7 +137,7 @@ def test_columns_are_matched_by_name(draw):
     frame = pd.DataFrame(X, columns=["dose", "age"], index=range(5, 25))
     band = PredictionBand.from_state(PredictionBand(gamma=1).fit(frame, y).get_state())
     np.testing.assert_array_equal(band.variance(frame[["age", "dose"]]), band.variance(X))
-    with pytest.raises(InputError, match="lacks the column .age."):
+    with pytest.raises(InputError, match="lacks the column 'age'"):
         band.variance(frame.rename(columns={"age": "weight"}))
 
 
