@@ -27,12 +27,13 @@ T = TypeVar("T")
 NONE: Any = np.int64(-1)  # a literal −1 would have each function that it reaches compiled twice
 
 # Nothing allocates, so reference counting is off: on short paths it would be the main cost.
-_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+_INNER: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
 _SOURCES = ("compiling.py", "elbow.py", "events.py", "problem.py", "tracing.py")
 
 # These two make functions that only compiled code can call.
-inner = njit(no_cpython_wrapper=True, **_OPTIONS)
-vectorised = njit(no_cpython_wrapper=True, fastmath={"contract", "reassoc"}, **_OPTIONS)
+inner = njit(**_INNER)
+vectorised = njit(fastmath={"contract", "reassoc"}, **_INNER)
 
 
 def entry_point(function: Callable[..., T]) -> Callable[..., T]:
@@ -57,7 +58,7 @@ def after(values: Floats, count: Any) -> Floats:
 
 
 def _flat_type(kind: Any) -> Any:
-    if isinstance(kind, types.BaseNamedTuple):
+    if isinstance(kind, types.NamedTuple):
         return types.NamedTuple([_flat_type(field) for field in kind], kind.instance_class)
     if isinstance(kind, types.Array):
         if kind.layout != "C":
@@ -67,7 +68,7 @@ def _flat_type(kind: Any) -> Any:
 
 
 def _flat_value(context: Any, builder: Any, kind: Any, value: Any) -> Any:
-    if isinstance(kind, types.BaseNamedTuple):
+    if isinstance(kind, types.NamedTuple):
         fields = zip(kind, cgutils.unpack_tuple(builder, value), strict=True)
         values = [_flat_value(context, builder, *field) for field in fields]
         return context.make_tuple(builder, _flat_type(kind), values)
