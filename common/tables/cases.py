@@ -193,4 +193,4 @@ def _in_percent(outputs: Floats) -> bool:
     """Say whether the first rows mostly sum to 100. Every row is checked afterwards."""
     with np.errstate(over="ignore", invalid="ignore"):
         sums = outputs[:100].sum(axis=1)
-    return 2 * np.count_nonzero(np.abs(sums - 100) < 5) > len(sums)
+    return 2 * int(np.count_nonzero(np.abs(sums - 100) < 5)) > len(sums)

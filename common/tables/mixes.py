@@ -32,4 +32,4 @@ def label_counts_from(table: Table, options: ReadOptions, classes: Sequence[str]
     if (bad := (counts < 0) | (counts > 2**53) | (counts != counts.round())).any():
         row = int(bad.argmax())
         raise InputError(f"{table.locate(row)}: the count {counts[row]:g} is not a number of cases")
-    return np.bincount(labels, counts, minlength=len(classes))
+    return np.bincount(labels, counts, minlength=len(classes)).astype(np.float64)

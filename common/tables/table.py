@@ -137,7 +137,7 @@ class Table:
         """Return a column's finite numbers, with NaN for missing ones if they are allowed."""
         column = self.require(column)
         parsed = self._sheet.parsed(column)
-        values = np.require(parsed.values[self._rows], requirements="OW")  # never a view
+        values = np.require(parsed.values[self._rows], requirements=["O", "W"])  # never a view
         bad = np.isnan(values)
         if allow_missing:
             bad &= ~parsed.missing[self._rows]

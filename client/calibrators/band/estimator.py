@@ -156,7 +156,7 @@ class PredictionBand(BaseEstimator):
         self.rank_capped_, self.outlier_ = capped, outlier
         self.threshold_, self.guarantee_ = threshold, "heuristic"
         self.n_features_in_ = points.shape[1]
-        vars(self).pop("feature_names_in_", None)
+        self.__dict__.pop("feature_names_in_", None)
         if names is not None:
             self.feature_names_in_ = np.array(names, dtype=object)
         return self

@@ -84,7 +84,7 @@ def _kernel(params: Mapping[str, Any], role: str, points: Floats) -> Kernel:
         gamma = median_gamma(points, sample=250)
         if role == "variance":
             # A few extreme rows set the variance, so in many dimensions it must be smoother.
-            gamma /= max(1, np.count_nonzero(np.ptp(points, axis=0)))
+            gamma /= max(1, int(np.count_nonzero(np.ptp(points, axis=0))))
     return Kernel(
         name,
         gamma=check_positive(gamma, f"{role}_gamma"),

@@ -73,7 +73,7 @@ class Program:
         # QR, because the normal equations lose a small γ to rounding.
         rows = np.sqrt(weights)[:, None] * np.column_stack([self.mean_features, self.targets])
         penalty = np.sqrt(self.gamma) * np.eye(size, size + 1)
-        triangle = np.linalg.qr(np.vstack([rows, penalty]), mode="r")
+        triangle = np.asarray(np.linalg.qr(np.vstack([rows, penalty]), mode="r"))
         return np.linalg.solve(triangle[:size, :size], triangle[:size, size])
 
     def feasible_multipliers(self, multipliers: Floats) -> Floats:

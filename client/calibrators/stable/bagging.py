@@ -94,10 +94,8 @@ class BoundedBagging(BuiltInLearner):
         other = copy.copy(self)
         other.n_rows_, other.bags_ = len(X), np.where(taken, len(X) - 1, self.bags_)
         other.estimators_ = [
-            clone(model).fit(X[bag], y[bag]) if changed else model
-            for model, bag, changed in zip(
-                self.estimators_, other.bags_, taken.any(axis=1), strict=True
-            )
+            clone(model).fit(X[bag], y[bag]) if slots.any() else model
+            for model, bag, slots in zip(self.estimators_, other.bags_, taken, strict=True)
         ]
         return other
 

@@ -23,8 +23,8 @@ class IntervalEstimator(BaseEstimator):
     def _training_rows(self, X: ArrayLike, y: ArrayLike) -> tuple[Floats, Floats]:
         check_fraction(self.alpha, "alpha")
         features, targets = training_rows(X, y)
-        vars(self).pop("guarantee_", None)  # unfitted until this fit succeeds
-        vars(self).pop("feature_names_in_", None)
+        self.__dict__.pop("guarantee_", None)  # unfitted until this fit succeeds
+        self.__dict__.pop("feature_names_in_", None)
         self.n_features_in_ = features.shape[1]
         if names := column_names(X):
             self.feature_names_in_ = np.array(names, dtype=object)

@@ -186,7 +186,7 @@ class StableConformal(IntervalEstimator):
         targets = self._scaled_targets(self.targets_)
         for row in rows:
             refitted = augmented_predictions(
-                self.learner_, self.features_, targets, features[row], predicted[row]
+                self.learner_, self.features_, targets, features[row], float(predicted[row])
             )
             refitted = self._restored(refitted)
             yield np.array([row]), refitted[:-1][self.scored_], refitted[-1:]

@@ -41,7 +41,7 @@ def solve_primal(design: Floats, targets: Floats, lam: float, epsilon: float) ->
     ) -> tuple[Floats, Floats, float, float]:
         inner = design[quadratic]
         step = _ridge_solve(inner.T @ inner, rows * lam, slopes @ design - rows * lam * weights)
-        return step, design @ step, weights @ step, step @ step
+        return step, design @ step, float(weights @ step), float(step @ step)
 
     return _minimise(direction, columns, targets, lam, epsilon)
 
@@ -59,7 +59,7 @@ def solve_dual(gram: Floats, targets: Floats, lam: float, epsilon: float) -> Flo
             right = (descent - gram @ step)[quadratic]
             step[quadratic] = _ridge_solve(gram[np.ix_(quadratic, quadratic)], penalty, right)
         change = gram @ step
-        return step, change, weights @ change, step @ change
+        return step, change, float(weights @ change), float(step @ change)
 
     return _minimise(direction, len(targets), targets, lam, epsilon)
 

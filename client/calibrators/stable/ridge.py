@@ -156,4 +156,4 @@ class KernelHuberRidge(_Regularised):
         self.points_, self.dual_coef_ = features.copy(), weights
         self.intercept_ = centre + self._constant**2 * float(weights.sum())
         self.mean_length_ = float(np.sqrt(gram.diagonal()).mean())
-        self.weight_norm_ = float(np.sqrt(max(weights @ gram @ weights, 0.0)))
+        self.weight_norm_ = max(float(weights @ gram @ weights), 0.0) ** 0.5

@@ -38,7 +38,7 @@ def huber_steps(
         coming = order[min(step + _AHEAD, len(order) - 1)]
         start = design[coming].ctypes.data
         for offset in range(0, design.strides[0], _CACHE_LINE):
-            _prefetch(start + types.uintp(offset))
+            _prefetch(start + types.uintp(offset))  # type: ignore[call-arg]
         prediction = 0.0
         for column in range(len(weights)):
             prediction += design[row, column] * weights[column]
