@@ -7,10 +7,12 @@ a range that the n rows determine. Moving it by δ moves the anchor of the param
 A proximal map and a convex gradient step are both non-expansive, so the fit moves no further.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ....common.validation import Floats, check_positive
+from ....common.validation import Floats, as_floats, check_positive
 from .learner import BuiltInLearner, squared_norms
 
 __all__: list[str] = []
@@ -26,11 +28,21 @@ class InterceptLearner(BuiltInLearner):
 
     def sensitivity(self, X: ArrayLike) -> Floats:
         """Return ν, the length of each row with its constant feature."""
-        return np.sqrt(squared_norms(self._rows(X)) + self._constant**2)
+        return np.sqrt(self._sum_rows(X, squared_norms) + self._constant**2)
 
     def predict(self, X: ArrayLike) -> Floats:
         """Return one prediction a row."""
-        return self._rows(X) @ self.coef_ + self.intercept_
+        return self._sum_rows(X, lambda rows: rows @ self.coef_) + self.intercept_
+
+    def _sum_rows(self, X: ArrayLike, total: Callable[[Floats], Floats]) -> Floats:
+        """Return a sum over each row. A bad cell spoils its sum, so only then is X searched."""
+        features = as_floats(X, "X")
+        if features.shape[1:] == (getattr(self, "n_features_in_", None),):
+            with np.errstate(invalid="ignore", over="ignore"):
+                sums = total(features)
+            if np.isfinite(sums).all():
+                return sums
+        return total(self._rows(features))
 
     @property
     def _constant(self) -> float:

@@ -116,4 +116,5 @@ def draw_seed(random_state: Any) -> int:
 
 def squared_norms(features: Floats) -> Floats:
     """Return each row's squared length."""
-    return np.einsum("ij,ij->i", features, features)
+    with np.errstate(over="ignore"):
+        return np.vecdot(features, features)

@@ -18,6 +18,7 @@ __all__: list[str] = []
 _MOST_STEPS = 2000
 _CACHED = 2**16  # values in a block of rows that stays in cache between its two products
 _NEGLIGIBLE = 1e-13  # a step's size, relative to what it changes
+_SETTLED = 1e-11  # a fixed-point move, relative to θ; the next would be under a tenth of it
 _TOO_LARGE = (
     "the Huber fit is numerically singular: the features are too large for the penalty; "
     "raise lam, or pass standardize=True to StableConformal"
@@ -73,7 +74,8 @@ def _fixed_point(design: Floats, targets: Floats, lam: float, epsilon: float) ->
     rows, columns = design.shape
     size = max(1, _CACHED // columns)
     blocks = [(design[at : at + size], targets[at : at + size]) for at in range(0, rows, size)]
-    weights, previous = np.zeros(columns), np.inf
+    weights = targets.clip(-epsilon, epsilon) @ design / (rows * lam)  # the round from θ = 0
+    previous = float(np.abs(weights).max())
     while True:
         updated = np.zeros(columns)
         for block, values in blocks:
@@ -82,7 +84,7 @@ def _fixed_point(design: Floats, targets: Floats, lam: float, epsilon: float) ->
         move = float(np.abs(updated - weights).max())
         if not move < previous / 10:
             return None
-        if move <= _NEGLIGIBLE * np.abs(updated).max():
+        if move <= _SETTLED * np.abs(updated).max():
             return updated
         weights, previous = updated, move
 

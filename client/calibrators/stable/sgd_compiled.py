@@ -37,8 +37,10 @@ def huber_steps(
     for step, row in enumerate(order):
         coming = order[min(step + _AHEAD, len(order) - 1)]
         start = design[coming].ctypes.data
-        for offset in range(0, design.strides[0], _CACHE_LINE):
-            _prefetch(start + types.uintp(offset))  # type: ignore[call-arg]
+        _prefetch(targets[coming:].ctypes.data)  # type: ignore[call-arg]
+        # One line more, since a row need not start where a line does.
+        for offset in range(0, design.strides[0] + _CACHE_LINE - 1, _CACHE_LINE):
+            _prefetch(start + types.uintp(offset))
         prediction = 0.0
         for column in range(len(weights)):
             prediction += design[row, column] * weights[column]

@@ -159,3 +159,12 @@ def test_the_default_calibrator_loads_neither_numba_nor_torch():
         [sys.executable, "-c", script], capture_output=True, text=True, check=True
     )
     assert done.stdout.strip() == "set()"
+
+
+@pytest.mark.parametrize("method", ["predict", "sensitivity", "influence"])
+@pytest.mark.parametrize("cell", [np.nan, np.inf, -np.inf])
+def test_a_bad_cell_is_named_even_where_its_weight_is_zero(method, cell):
+    model = HuberRidge().fit([[1.0, 0.0], [-1.0, 0.0]], [1.0, -1.0])
+    assert model.coef_[1] == 0
+    with pytest.raises(InputError, match="row 1, column 1"):
+        getattr(model, method)([[1.0, 2.0], [3.0, cell]])
