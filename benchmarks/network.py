@@ -1,7 +1,7 @@
 """The cost of a real federation: a secure round against an empty Flower round, and 50 sites.
 
-Both rounds have 10 client processes over TLS on loopback. The two take turns, so that they see the
-same load. Run: python benchmarks/network.py
+Both rounds have 10 client processes over TLS on loopback. The two take turns, and each one's best
+turn counts. Run: python benchmarks/network.py
 """
 
 import logging
@@ -107,10 +107,10 @@ def _flower_client(address: str, tls: Issued, listening) -> None:
 def main() -> None:
     targets, empty, secure = Targets(), [], []
     for _ in range(TURNS):
-        empty += empty_rounds()
-        secure += secure_rounds()
-    base, ours = statistics.median(empty), statistics.median(secure)
-    print(f"Median round, {SITES} sites: empty {1e3 * base:.1f} ms, secure {1e3 * ours:.1f} ms")
+        empty.append(statistics.mean(empty_rounds()))
+        secure.append(statistics.mean(secure_rounds()))
+    base, ours = min(empty), min(secure)
+    print(f"Mean round, {SITES} sites: empty {1e3 * base:.1f} ms, secure {1e3 * ours:.1f} ms")
     targets.at_most("secure round / empty Flower round", ours / base, 3)
 
     for count, method in ((10, "auto"), (10, "dp-fedavg"), (50, "auto")):

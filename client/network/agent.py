@@ -70,7 +70,7 @@ class Agent:
             raise InputError(f"the config allows no job; give it a table for one of {JOBS}")
         self.ledger = SqliteLedger(config.state / LEDGER_FILE, config.privacy.total)
         self._masks = PairwiseMasks(config.name, self._key, self.roster.sites)
-        self._noise = SecureNoise()
+        self._noise, self._greeted = SecureNoise(), False
         self._services: dict[JobName, Service] = {}
 
     def service(self, job: JobName) -> Service:
@@ -91,8 +91,13 @@ class Agent:
         try:
             call = decode_call(frame)
         except ProtocolError as error:
+            if not self._greeted:
+                self.ending = ProtocolError(
+                    f"the server at {self.config.server} is not fedcp, or is another version"
+                )
             return _decline("invalid", error)
         if isinstance(call, Hello):
+            self._greeted = True
             return self._prove(call)
         if isinstance(call, Ask):
             return self._answer(call)

@@ -95,6 +95,6 @@ def _one_run(
 
 def _is_lasting(error: FedcpError) -> bool:
     """Say whether the next run would end in the same way."""
-    return (
-        error.why != "abandoned" if isinstance(error, Dismissed) else isinstance(error, LedgerError)
-    )
+    if isinstance(error, Dismissed):
+        return error.why != "abandoned"
+    return isinstance(error, LedgerError | ProtocolError)

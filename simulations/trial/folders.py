@@ -100,8 +100,8 @@ def write_trial(
         | {"settings": spelled_out(job.settings)}
         for job in jobs
     }
-    content = {**server_settings, "job": jobs[0].name, **tables}
-    write_config(trial.server, content, comment=_SERVER_NOTE)  # last, so it marks a whole trial
+    hub = {**server_settings, "job": jobs[0].name, **tables}
+    write_config(trial.server, hub, comment=_SERVER_NOTE)  # last, so it marks a whole trial
     return trial
 
 

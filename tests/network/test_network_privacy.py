@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import time
 from contextlib import contextmanager
 from functools import partial
 
@@ -109,6 +110,19 @@ def asking(lab):
     config = ServerConfig.load(lab.server_config)
     with adapter.listening(config.listen, config.tls_identity()) as grid:
         yield Asker(Lobby(grid, Roster.load(config.roster), config.chosen, timeout=PATIENCE))
+
+
+def test_a_site_leaves_a_flower_server_that_is_not_fedcp(lab):
+    lab.init("abc")
+    site = lab.site("a", "--keep-serving")
+    with asking(lab) as server:
+        grid = server.lobby.grid
+        site.says("Connecting")
+        while not grid.get_node_ids():
+            assert site.process.is_alive()
+            time.sleep(0.05)
+        grid.send_and_receive([server.lobby.message(*grid.get_node_ids(), b"", last=True)])
+        assert f"the server at {lab.address} is not fedcp" in site.ends(1)
 
 
 def test_different_queries_or_missing_participants_give_nothing_usable(lab):
