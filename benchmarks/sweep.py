@@ -17,6 +17,8 @@ from functools import cache
 from pathlib import Path
 from unittest.mock import patch
 
+from joblib.externals.loky import get_reusable_executor
+
 from fedcp.simulations import simulate
 from fedcp.simulations.sweeps import sweep
 from harness import Targets, peak_megabytes
@@ -55,6 +57,8 @@ def measure(methods: str, runs: int, workers: int) -> Cost:
             wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
         with Path(scratch, "results.csv").open("rb") as results:
             digest = hashlib.file_digest(results, "sha256").hexdigest()
+    if workers > 1:  # or this process would wait for its idle workers to time out
+        get_reusable_executor(reuse=True).shutdown()
     return Cost(wall, cpu, inside, peak_megabytes(), digest)
 
 

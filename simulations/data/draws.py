@@ -32,7 +32,7 @@ class Sample:
     """
 
     outputs: Mapping[str, Floats]
-    truth: Ints | Floats
+    truth: np.ndarray
     numeric: Floats | None = None
     categorical: Ints | None = None
     persons: Ints | None = None

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -56,6 +57,7 @@ def draw(axes: Axes, series: Series, measure: str, epsilons: Sequence[float]) ->
         estimates = np.array([getattr(summary, measure) for summary in summaries])
         estimates[np.isinf(estimates)] = np.nan
         colour = "black" if cell.method == ALONE else COLOURS[index]
+        style: dict[str, Any]
         if cell.epsilon is None:
             at, estimates = np.array([-0.25, last + 0.25]), np.repeat(estimates, 2, axis=0)
             style = {"linestyle": "--" if cell.method == ALONE else _DASHES[index % len(_DASHES)]}

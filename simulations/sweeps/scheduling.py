@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from concurrent.futures import BrokenExecutor
-from itertools import chain, groupby, islice
+from itertools import groupby, islice
 from typing import Any
 
 from joblib import Parallel, delayed, effective_n_jobs
@@ -36,12 +36,12 @@ def complete(
         delayed(run_cells)(source, grid, batch, journal.seed, repeat)
         for repeat, batch in _batches(cells, journal.runs, repeats)
     )
+    show = progress or (lambda done, total: None)
+    show(min(journal.runs, total), total)
     try:
-        # The empty batch shows the progress that earlier calls made.
-        for records in chain([[]], _results(tasks, workers) if journal.runs < total else ()):
+        for records in _results(tasks, workers) if journal.runs < total else ():
             journal.append(records)
-            if progress:
-                progress(min(journal.runs, total), total)
+            show(journal.runs, total)
     except BrokenExecutor:
         raise FedcpError(
             f"a worker died, perhaps for lack of memory. {journal.runs:,} of {total:,} runs are "
