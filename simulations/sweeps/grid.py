@@ -183,8 +183,13 @@ def _variants(grid: Grid, situation: Situation, method: str) -> Iterator[Cell]:
         for name in _or_none(grid.aggregation)
     ]
     iterative = (grid.rounds, grid.local_steps) if method == "dp-fedavg" else (None, None)
-    axes: list[Iterable[Any]] = [aggregations, grid.dropout, *map(_or_none, iterative)]
-    for values in product(*axes, grid.epsilon):
+    axes: list[Iterable[Any]] = [
+        aggregations,
+        grid.dropout,
+        *map(_or_none, iterative),
+        grid.epsilon,
+    ]
+    for values in product(*axes):
         yield Cell(situation, method, *values)
 
 
