@@ -107,11 +107,12 @@ def _flower_client(address: str, tls: Issued, listening) -> None:
 def main() -> None:
     targets, empty, secure = Targets(), [], []
     for _ in range(TURNS):
-        empty.append(statistics.mean(empty_rounds()))
-        secure.append(statistics.mean(secure_rounds()))
-    base, ours = min(empty), min(secure)
-    print(f"Mean round, {SITES} sites: empty {1e3 * base:.1f} ms, secure {1e3 * ours:.1f} ms")
-    targets.at_most("secure round / empty Flower round", ours / base, 3)
+        empty.append(empty_rounds())
+        secure.append(secure_rounds())
+    for typical in (statistics.median, statistics.mean):
+        name, base, ours = typical.__name__, min(map(typical, empty)), min(map(typical, secure))
+        print(f"The {name} round: empty {1e3 * base:.1f} ms, secure {1e3 * ours:.1f} ms")
+        targets.at_most(f"secure round / empty Flower round, {name}", ours / base, 3)
 
     for count, method in ((10, "auto"), (10, "dp-fedavg"), (50, "auto")):
         start = time.perf_counter()
