@@ -130,7 +130,7 @@ def test_a_site_with_no_labelled_rows_is_served_by_its_label_mix(source):
 
 def test_auto_says_what_it_picked_from_the_noisy_count():
     def report(rows):
-        sites = {n: (MIDDLING.outputs[:rows], MIDDLING.truth[:rows]) for n in "abcd"}
+        sites = dict.fromkeys("abcd", (MIDDLING.outputs[:rows], MIDDLING.truth[:rows]))
         return simulate(sites, seed=0).report
 
     few, many = report(100), report(8000)
