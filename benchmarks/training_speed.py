@@ -85,7 +85,7 @@ def compare(model, targets):
         return lambda: [loop(*site, done) for site in zip(*tensors, strict=True)]
 
     works = ours, plain(with_loader), plain(with_tensors)
-    times = [[best_time(work, 1, cpu=True) for work in works] for _ in range(3)]  # taking turns
+    times = [[best_time(work, 1, cpu=True) for work in works] for _ in range(5)]  # taking turns
     seconds, loader, bare = np.min(times, axis=0)
     print(f"{model}: fedcp {seconds:.2f} s, Opacus {loader:.2f} s, with no DataLoader {bare:.2f} s")
     targets.at_most(f"{model}, against Opacus with its DataLoader", seconds / loader, 1.3)

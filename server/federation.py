@@ -93,7 +93,7 @@ class Federation:
         if self.rounds[-1].void:
             return None
         # Masks cancel modulo 2⁶⁴, which is how 64-bit integers add.
-        total = np.sum(list(answers.values()), axis=0, dtype=np.int64)
+        total = np.stack(list(answers.values())).sum(axis=0, dtype=np.int64)
         return NoisySum(total / UNIT, _sigma(request, len(answers)), tuple(answers))
 
     def each(self, query: Query, rho: float) -> dict[str, NoisySum]:

@@ -182,7 +182,7 @@ def _describe(calibration: Calibration, rows: ScoredRows) -> dict[str, Any]:
     thresholds = np.broadcast_to(calibration.thresholds, len(rows.counts))
     covered = sum(
         int(rows.of_group(group).searchsorted(thresholds[group], side="right"))
-        for group in np.flatnonzero(rows.counts)
+        for group in np.flatnonzero(rows.counts).tolist()
     )
     return calibration.summary() | {
         "rows": len(rows),

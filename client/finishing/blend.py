@@ -16,7 +16,7 @@ from scipy.interpolate import PchipInterpolator
 
 from ...common.conformal.rows import ScoredRows
 from ...common.conformal.task import Task
-from ...common.validation import Floats
+from ...common.validation import Bools, Floats
 from .curves import ClassTails, tidy
 from .label_mix import LabelMix
 from .shift import SHIFTS
@@ -101,7 +101,7 @@ def _with_case(
 
 def _candidates(
     task: Task, edges: Floats, pooled: Floats, own: Floats
-) -> tuple[Floats, Floats, Floats]:
+) -> tuple[Floats, Floats, Bools]:
     """Return candidate thresholds, the pooled tail share at each, and which are not edges."""
     low, high = task.bounds
     knots = task.to_axis([low, *edges, high])
@@ -135,7 +135,7 @@ def _interpolate(others: ClassTails, pooled: Floats) -> tuple[Floats, Floats]:
 
 
 def _common_variance(
-    others: ClassTails, rows: ScoredRows, pooled: Floats, between: Floats
+    others: ClassTails, rows: ScoredRows, pooled: Floats, between: Bools
 ) -> Floats:
     """Return the variance, in log odds, of the error that the classes share even with no shift:
     from interpolation, and from the noise in the pooled curve on which they lean."""
@@ -148,7 +148,7 @@ def _common_variance(
 
 
 def _interpolation_variance(
-    at_edges: Floats, pooled: Floats, between: Floats, tied_share: float
+    at_edges: Floats, pooled: Floats, between: Bools, tied_share: float
 ) -> Floats:
     """Return the variance of the pooled share, from not knowing where in a bin its rows lie."""
     bounds = np.array([1, *at_edges, 0])

@@ -22,7 +22,7 @@ class LabelMix(NamedTuple):
 def known_counts(holdings: ScoreHoldings) -> Floats:
     """Return the counts of every true label that the site has seen."""
     extra = holdings.label_counts
-    return holdings.rows.counts + (0.0 if extra is None else extra)
+    return holdings.rows.counts.astype(np.float64) + (0.0 if extra is None else extra)
 
 
 def label_mix(holdings: ScoreHoldings, pooled_counts: Floats) -> LabelMix:

@@ -14,7 +14,6 @@ import hashlib
 import hmac
 import json
 import secrets
-from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -100,12 +99,16 @@ class Assigner:
     def _name_rows(self, rows: FeatureRows) -> Iterator[bytes]:
         values = np.column_stack([rows.raw, rows.labels])
         values = np.where(np.isnan(values), np.inf, values + 0.0).astype("<f8")  # one NaN, one zero
-        seen: Counter[bytes] = Counter()
-        for position, row in enumerate(values):
-            person = b"" if rows.persons is None else self._person_names[rows.persons[position]]
-            content = hashlib.blake2s(row.tobytes() + person).digest()
-            seen[content] += 1
-            yield content + seen[content].to_bytes(8)
+        contents = np.ascontiguousarray(values).view(f"V{8 * values.shape[1]}").ravel().tolist()
+        if rows.persons is not None:
+            contents = [
+                content + self._person_names[person]
+                for content, person in zip(contents, rows.persons.tolist(), strict=True)
+            ]
+        seen: dict[bytes, int] = {}
+        for content in contents:
+            seen[content] = count = seen.get(content, 0) + 1
+            yield hashlib.blake2s(content).digest() + count.to_bytes(8)
 
 
 def _uniform(key: bytes, names: Iterable[bytes]) -> Floats:

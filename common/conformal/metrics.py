@@ -20,7 +20,9 @@ def set_metrics(sets: Bools, labels: Ints | Floats, classes: Sequence[str]) -> d
     return _summary(covered, sizes) | {
         "empty_share": float(np.mean(sizes == 0)),
         "singleton_share": float(np.mean(sizes == 1)),
-        "class_coverage": {classes[y]: float(hits[y] / rows[y]) for y in np.flatnonzero(rows)},
+        "class_coverage": {
+            name: float(hits[y] / rows[y]) for y, name in enumerate(classes) if rows[y]
+        },
     }
 
 

@@ -42,7 +42,7 @@ class ScoredRows:
         self.starts: Ints = np.concatenate([[0], np.cumsum(self.counts)])
         # A stable sort of 16-bit keys is a radix sort.
         self.scores: Floats = scores[np.argsort(groups.astype(np.uint16), kind="stable")]
-        for group in np.flatnonzero(self.counts):
+        for group in np.flatnonzero(self.counts).tolist():
             self.of_group(group).sort()
 
     @classmethod
@@ -88,7 +88,7 @@ class ScoredRows:
     def at_or_below(self, values: Floats) -> Ints:
         """Count each group's scores at or below each value: (groups, values)."""
         counts = np.zeros((len(self.counts), len(values)), dtype=np.int64)
-        for group in np.flatnonzero(self.counts):
+        for group in np.flatnonzero(self.counts).tolist():
             counts[group] = self.of_group(group).searchsorted(values, side="right")
         return counts
 

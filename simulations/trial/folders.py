@@ -95,7 +95,7 @@ def write_trial(
         write_config(trial.sites[name], {**own, **sites[name].offers}, comment=_SITE_NOTE)
     write_tls(trial.server.parent, tls)
     write_roster(trial.server.parent / "roster.toml", keys)
-    tables = {
+    tables: dict[str, Any] = {
         job.name: job.model_dump(exclude={"name"}, exclude_defaults=True)
         | {"settings": spelled_out(job.settings)}
         for job in jobs
