@@ -1,5 +1,6 @@
 """A site's config: its owner's terms, and a table for each job that the owner allows."""
 
+import math
 from pathlib import Path
 from typing import Annotated, Self
 
@@ -31,6 +32,15 @@ class Terms(Value):
     min_sites: Annotated[int, Field(ge=2)] = 3
     colluders: Annotated[int, Field(ge=1)] = 1
     allow_no_noise: bool = False
+
+    @model_validator(mode="after")
+    def _opted_in(self) -> Self:
+        if self.budget == math.inf and not self.allow_no_noise:
+            raise ValueError(
+                "a budget of inf lets the server ask for next to no noise, so it needs "
+                "allow_no_noise (--allow-no-noise)"
+            )
+        return self
 
     @property
     def total(self) -> Budget:

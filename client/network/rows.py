@@ -21,7 +21,8 @@ _ARRAYS = {"outputs", "truth", "persons", "label_counts", "unlabelled"}
 
 
 def own_table(path: Path, site: str, options: ReadOptions) -> Table:
-    table = read_table(path, options)
+    """Nothing is guessed from the rows, or one row could change how all the others are read."""
+    table = read_table(path, options, guess=False)
     return rows_of_site(table, site, options) if options.site or table.find("site") else table
 
 

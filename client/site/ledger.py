@@ -56,11 +56,14 @@ class Ledger(ABC):
         time = datetime.now(UTC).isoformat(timespec="seconds")
         self._append(Entry(time, run, query, event), context)
 
+    def _budgets(self) -> set[Budget]:
+        return {self.budget}
+
     def _admit(self, spent: Spending, event: Event, *, replayed: bool) -> Spending:
         if replayed:
             raise RefusalError("this request has been answered before")
         after = spent.plus(event)
-        if not after.fits(self.budget.epsilon, self.budget.delta):
+        if not all(after.fits(budget.epsilon, budget.delta) for budget in self._budgets()):
             raise BudgetError("the release would pass this site's privacy budget")
         return after
 

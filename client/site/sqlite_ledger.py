@@ -35,12 +35,13 @@ CREATE TABLE releases (id INTEGER PRIMARY KEY, context BLOB NOT NULL UNIQUE, ent
 class SqliteLedger(Ledger):
     """Safe to share between threads and processes.
 
-    A `budget` given here replaces the stored one. What was spent stays spent.
+    A `budget` given here replaces the stored one. What was spent stays spent. A charge must fit
+    both that budget and the stored one, so another process can lower it but never raise it.
     """
 
     def __init__(self, path: PathLike, budget: Budget | None = None) -> None:
         self.path = Path(path)
-        self._lock = threading.Lock()
+        self._lock, self._given = threading.Lock(), budget
         self._entries: list[Entry] = []
         self._spending, self._checksum = Spending(), b""
         if not self.path.is_file():
@@ -55,6 +56,7 @@ class SqliteLedger(Ledger):
             )
             self._database.execute("PRAGMA journal_mode = TRUNCATE")
             self._database.execute("PRAGMA synchronous = FULL")
+            self._database.execute("PRAGMA fullfsync = ON")  # macOS needs it to flush the drive
             if self._database.execute("PRAGMA integrity_check").fetchone() != ("ok",):
                 raise ValueError("it fails SQLite's integrity check")
         with self._transaction(write=budget is not None) as database:
@@ -94,6 +96,9 @@ class SqliteLedger(Ledger):
     def spending(self) -> Spending:
         with self._transaction():
             return self._spending
+
+    def _budgets(self) -> set[Budget]:
+        return {self.budget, self._given or self.budget}
 
     def _append(self, entry: Entry, context: bytes) -> None:
         with self._transaction(write=True) as database:

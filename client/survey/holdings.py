@@ -28,11 +28,13 @@ __all__ = ["Offer", "SurveyHoldings"]
 class Offer:
     """The owner's terms for surveys.
 
-    `calibrators` may be fitted in blocks. Naming files of `fedcp local` in `deployed` is the
-    opt-in to the deployed mode, which does not protect the rows that those were fitted on.
+    `calibrators` may be fitted in blocks. Naming "online" declares the rows a stream, in which
+    positions are public and removing a row is not covered. Naming files of `fedcp local` in
+    `deployed` is the opt-in to the deployed mode, which does not protect the rows that those were
+    fitted on.
     """
 
-    calibrators: Collection[str] = CALIBRATORS
+    calibrators: Collection[str] = ("stable", "conditional", "band")
     deployed: Sequence[PathLike | LocalCalibrator] = ()
     max_blocks: int = 1000
     max_block_rows: int = 2000

@@ -31,7 +31,11 @@ class RankScale(Value):
         return self
 
     def rank(self, task: Task, scores: ArrayLike) -> Floats:
-        return np.interp(task.to_axis(scores), self.knots, self.ranks)
+        """Return ranks in [0, 1], on which the pinball gradient's sensitivity rests.
+
+        The server picks the knots, and the slope between two very close ones overflows.
+        """
+        return np.fmin(np.fmax(np.interp(task.to_axis(scores), self.knots, self.ranks), 0), 1)
 
     def score(self, task: Task, ranks: ArrayLike) -> Floats:
         return task.from_axis(np.interp(np.asarray(ranks), self.ranks, self.knots))

@@ -33,7 +33,7 @@ _HINTS = {
 def read_text(path: PathLike) -> str:
     r"""Return a file's text, with `\n` line ends and no byte-order mark."""
     name = printable(str(path))
-    return as_utf8(read_bytes(path), name, remedy="save it as UTF-8").decode()
+    return as_utf8(read_bytes(path), name, remedy="save it as UTF-8")[0].decode()
 
 
 def read_toml(path: PathLike) -> dict[str, Any]:

@@ -64,18 +64,21 @@ def read_bytes(path: PathLike) -> bytes:
     return unpacked.getvalue()
 
 
-def as_utf8(data: bytes, name: str, encoding: str | None = None, *, remedy: str) -> bytes:
-    r"""Return `data` as valid UTF-8 with `\n` line ends. A byte-order mark overrides `encoding`.
+def as_utf8(
+    data: bytes, name: str, encoding: str | None = None, *, remedy: str, guess: bool = True
+) -> tuple[bytes, str | None]:
+    r"""Return `data` as valid UTF-8 with `\n` line ends, and the code page if it was guessed.
 
-    `remedy` tells the user how to settle a doubt about the encoding.
+    A byte-order mark overrides `encoding`. `remedy` tells the user how to settle a doubt.
     """
+    guessed = None
     marked = next((codec for mark, codec in _MARKS.items() if data.startswith(mark)), None)
     encoding = marked or encoding or _unmarked_utf16(data[:4096])
     if marked:
         remedy = "save it again as UTF-8"
     elif encoding is None and not _is_utf8(data):
-        encoding = _code_page(data, name, remedy)
-        if encoding == "utf-8":
+        encoding = guessed = _code_page(data, name, remedy) if guess else "utf-8"
+        if guess and encoding == "utf-8":
             remedy = f"other text in the file is, so retype this line, or else {remedy}"
     if encoding is not None:
         try:
@@ -87,7 +90,7 @@ def as_utf8(data: bytes, name: str, encoding: str | None = None, *, remedy: str)
             ) from None
     if b"\r" in data:  # Python's csv module doubles the \r on Windows, unless told not to
         data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    return data
+    return data, guessed
 
 
 def _line_at(data: bytes, position: int) -> int:

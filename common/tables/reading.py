@@ -23,7 +23,7 @@ from .table import Sheet, Table
 from .totals import refuse_totals, rows_called_totals
 from .workbooks import read_workbook
 
-__all__ = ["filled_categories", "read_site_tables", "read_table"]
+__all__ = ["filled_categories", "read_sheet", "read_site_tables", "read_table"]
 
 _NOT_READ = {
     rb"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected workbook",
@@ -35,16 +35,30 @@ _MARKUP = re.compile(rb'\s*(\[\s*[\[{]|\{\s*"|<\?xml|<!doctype|<html|<table)', r
 _SITE_LIKE = re.compile(r"(site|hospital|clinic|cent(er|re)|client)s?[_.-]?(id|name|code|no)?")
 
 
-def read_table(path: PathLike, options: ReadOptions | None = None) -> Table:
-    """Read delimited text, an xlsx workbook or Parquet, each with or without gzip."""
-    options = options or ReadOptions()
+def read_table(path: PathLike, options: ReadOptions | None = None, *, guess: bool = True) -> Table:
+    """Read delimited text, an xlsx workbook or Parquet, each with or without gzip.
+
+    Without `guess`, a code page or a decimal comma is refused unless `options` names it.
+    """
+    return Table(read_sheet(path, options or ReadOptions(), guess=guess))
+
+
+def read_sheet(path: PathLike, options: ReadOptions, *, guess: bool = True) -> Sheet:
     name = printable(str(path))
-    grid, delimiter = _read_grid(path, name, options)
+    grid, delimiter, code_page = _read_grid(path, name, options, guess)
     totals = rows_called_totals(grid)
     cells, numbers = name_columns(grid, name)
-    sheet = Sheet(Path(path), cells, numbers, decimal=options.decimal, delimiter=delimiter)
+    sheet = Sheet(
+        Path(path),
+        cells,
+        numbers,
+        decimal=options.decimal,
+        delimiter=delimiter,
+        code_page=code_page,
+        guess=guess,
+    )
     refuse_totals(sheet, totals, name)
-    return Table(sheet)
+    return sheet
 
 
 def read_site_tables(
@@ -84,20 +98,24 @@ def filled_categories(table: Table, column: str) -> tuple[Ints, list[str]]:
     return codes, names
 
 
-def _read_grid(path: PathLike, name: str, options: ReadOptions) -> tuple[Grid, str | None]:
+def _read_grid(
+    path: PathLike, name: str, options: ReadOptions, guess: bool
+) -> tuple[Grid, str | None, str | None]:
+    """Return the cells, and for text its delimiter and any code page that was guessed."""
     data = read_bytes(path)
     if data.startswith(b"PK\x03\x04"):
-        return read_workbook(data, name, options), None
+        return read_workbook(data, name, options), None, None
     if data.startswith(b"PAR1") and (data.endswith(b"PAR1") or data[4:5] == b"\x15"):
-        return read_parquet(data, name), None
+        return read_parquet(data, name), None, None
     for signature, kind in _NOT_READ.items():
         if re.match(signature, data):
             raise InputError(f"{name} is {kind}; save the table as CSV, xlsx or Parquet")
-    remedy = "name the encoding with --encoding, such as cp1252, cp1250, cp1251, cp949 or gbk"
-    data = as_utf8(data, name, options.encoding, remedy=remedy)
+    how = "with --encoding" if guess else "as reading.encoding in the site's config"
+    remedy = f"name the encoding {how}, such as cp1252, cp1250, cp1251, cp949 or gbk"
+    data, code_page = as_utf8(data, name, options.encoding, remedy=remedy, guess=guess)
     if _MARKUP.match(data):
         raise InputError(f"{name} holds JSON, HTML or XML; save the table as CSV, xlsx or Parquet")
-    return read_delimited(data, name, options)
+    return *read_delimited(data, name, options), code_page
 
 
 def _distinct(paths: Iterable[PathLike]) -> list[PathLike]:

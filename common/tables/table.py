@@ -31,9 +31,12 @@ class Sheet:
         *,
         decimal: str | None = None,
         delimiter: str | None = None,
+        code_page: str | None = None,
+        guess: bool = True,
     ) -> None:
         self.path, self.cells, self.row_numbers = path, cells, row_numbers
         self.decimal, self.delimiter = decimal, delimiter
+        self.code_page, self.guess = code_page, guess
         self._parsed: dict[str, Parsed] = {}
         self._numeric: dict[str, bool] = {}
         self._encoded: dict[str, tuple[Ints, list[str]]] = {}
@@ -137,6 +140,11 @@ class Table:
         """Return a column's finite numbers, with NaN for missing ones if they are allowed."""
         column = self.require(column)
         parsed = self._sheet.parsed(column)
+        if parsed.mark == "," and not (self._sheet.decimal or self._sheet.guess):
+            raise InputError(
+                f"{printable(str(self.path))} seems to have decimal commas, which a site does not "
+                'guess: set reading.decimal to "," or "." in its config'
+            )
         values = np.require(parsed.values[self._rows], requirements=["O", "W"])  # never a view
         bad = np.isnan(values)
         if allow_missing:

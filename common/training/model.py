@@ -110,6 +110,8 @@ def rowwise_product(rows: Floats, matrix: Floats) -> Floats:
     BLAS rounds a row by its place in the batch, and the server picks the weights, which can blow
     that last digit up. One more row could then change every other row's score or gradient.
     """
+    if len(rows) == 1:  # NumPy sums a lone long row in pieces
+        return rowwise_product(np.repeat(rows, 2, axis=0), matrix)[:1]
     return np.einsum("ri,oi->ro", np.ascontiguousarray(rows), np.ascontiguousarray(matrix))
 
 

@@ -32,7 +32,7 @@ def _case(task: SurveyTask, variant: str, name: str | None, mode: Mode, alpha: f
     """
     terms = Terms(mode=mode, alpha=alpha, max_width=1e-3, block_rows=30, max_blocks=1)
     query = SurveyQuery.checked(task=task, terms=terms, calibrator=name, blocks={SITE: 1})
-    offer = Offer()
+    offer = Offer(calibrators=[name] if name else [])
     if mode == "deployed":
         offer = Offer(deployed=[LocalCalibrator.fit("stable", _rows(task, 60), task, alpha=alpha)])
     absent, nothing = SurveyHoldings(task, _rows(task, 7), offer), np.zeros(query.length, np.int64)

@@ -8,6 +8,7 @@ import numpy as np
 
 from ...common.errors import InputError
 from ...common.tables import read_site_tables
+from ...common.tables.conventions import with_conventions
 from ...common.wire.jobs import CalibrateJob, Job, SurveyJob, TrainJob
 from ...server.calibrate import check_run
 from ..files import read_sites
@@ -31,9 +32,16 @@ def _calibrate(paths: Sequence[Path], choices: Choices) -> Contents:
     task, _ = infer_task(data, **{**choices.scoring, **described})
     check_run(task, choices.settings)
     holdings_of(data, task, np.random.default_rng())
-    offer = {"reading": asdict(reading), "task": task.model_dump(exclude_defaults=True)}
+    offers = {
+        path: {
+            "data": str(path.resolve()),
+            "reading": asdict(with_conventions(path, reading)),
+            "task": task.model_dump(exclude_defaults=True),
+        }
+        for path in paths
+    }
     return CalibrateJob(task=task, settings=choices.settings), {
-        name: TrialSite({"calibrate": {"data": str(table.path.resolve()), **offer}})
+        name: TrialSite({"calibrate": offers[table.path]})
         for name, table in read_site_tables(paths, reading).items()
     }
 

@@ -7,6 +7,7 @@ from typing import Any
 from ...common.conformal.task import Task
 from ...common.messages.survey import SurveySettings
 from ...common.queries.survey import SurveyTask
+from ...common.tables.conventions import with_conventions
 from .choices import Choices
 from .folders import spelled_out
 
@@ -14,8 +15,16 @@ __all__ = ["server_tables", "site_tables"]
 
 
 def site_tables(choices: Choices, data: Path) -> dict[str, Any]:
-    source = {"data": str(data), "reading": asdict(choices.reading)}
-    return {job: source | _agreed(job, choices) for job in choices.jobs}
+    reading = (
+        with_conventions(data, choices.reading)
+        if data.is_file() and data.suffix != ".npz"
+        else choices.reading
+    )
+    source = {"data": str(data), "reading": asdict(reading)}
+    tables = {job: source | _agreed(job, choices) for job in choices.jobs}
+    if choices.calibrators:
+        tables["survey"]["calibrators"] = list(choices.calibrators)
+    return tables
 
 
 def server_tables(choices: Choices) -> dict[str, Any]:

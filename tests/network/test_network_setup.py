@@ -2,16 +2,22 @@
 
 import json
 import stat
+from dataclasses import replace
 from datetime import timedelta
 
 import pytest
 
 from fedcp.client.network.config import SiteConfig
-from fedcp.common.errors import InputError
+from fedcp.client.network.rows import own_table, score_holdings
+from fedcp.client.network.services import open_service
+from fedcp.common.errors import InputError, RefusalError
 from fedcp.common.identity import certificates
 from fedcp.common.identity.keys import PublicKey, SiteKey
 from fedcp.common.identity.roster import Roster
 from fedcp.common.limits import MAX_SITES
+from fedcp.common.messages.survey import SurveySettings
+from fedcp.common.queries.survey import SurveyQuery
+from fedcp.common.tables import ReadOptions
 from fedcp.server.network.config import ServerConfig
 from support.cli import run
 from support.federations import edit, write_rows
@@ -71,6 +77,55 @@ def test_real_parties_hand_over_public_halves_only_and_protect_persons(lab):
     assert "Spent ε = 1 of 2" in run("ledger", lab.home("a") / "site.toml").stdout
 
 
+@pytest.mark.parametrize("own", [[], ["--site", "a", "--budget", 1, "--classes", "é,y"]])
+def test_init_states_a_files_conventions_and_a_site_guesses_none(lab, own):
+    rows = ["site;label;p_é;p_y", *(f"{name};é;0,25;0,75" for name in "abc")]
+    (data := lab.folder / "ward.csv").write_bytes("\r\n".join(rows).encode("cp1252"))
+    assert run("init", data, "--out", lab.home("a") if own else lab.folder, *own).returncode == 0
+    offer = SiteConfig.load(lab.home("a") / "site.toml").calibrate
+    assert score_holdings(offer, "a").rows.scores.tolist() == [0.75]
+    for setting in ("encoding", "decimal"):
+        unsaid = offer.model_copy(update={"reading": replace(offer.reading, **{setting: None})})
+        with pytest.raises(InputError, match=f"reading.{setting}"):
+            score_holdings(unsaid, "a")
+
+
+def test_one_row_cannot_change_how_a_site_reads_the_others(tmp_path):
+    (data := tmp_path / "rows.csv").write_text("prediction,target\n" + "1,1.100\n" * 500)
+    assert set(own_table(data, "a", ReadOptions()).numbers("target")) == {1.1}
+    data.write_text(data.read_text() + '1,"1.234,5"\n')
+    with pytest.raises(InputError, match="does not guess"):
+        own_table(data, "a", ReadOptions()).numbers("target")
+
+
+def test_only_its_owner_can_declare_a_table_a_stream(tmp_path):
+    for name, flags in (("table", []), ("stream", ["--calibrator", "online"])):
+        run(
+            "init",
+            "--site",
+            name,
+            "--budget",
+            1,
+            "--job",
+            "survey",
+            "--features",
+            "x",
+            "--out",
+            tmp_path / name,
+            *flags,
+        )
+        (tmp_path / name / "rows.csv").write_text("x,target\n1,2\n3,4\n")
+    table, stream = (
+        open_service(SiteConfig.load(tmp_path / name / "site.toml"), "survey").holdings
+        for name in ("table", "stream")
+    )
+    terms = SurveySettings(calibrators=["online"], max_width=9).terms(table.task)
+    query = SurveyQuery(task=table.task, terms=terms, calibrator="online")
+    stream.check(query)
+    with pytest.raises(RefusalError, match="does not offer online"):
+        table.check(query)
+
+
 def test_init_replaces_nothing(lab):
     lab.init("abc")
     key = (lab.home("a") / "state" / "key.json").read_bytes()
@@ -95,6 +150,7 @@ def test_init_replaces_nothing(lab):
         (["--calibrator", "band"], "needs --job survey"),
         (["--epsilon", 11], "more than --budget"),
         (["--epsilon", "inf", "--budget", "inf"], "--allow-no-noise"),
+        (["--site", "a", "--budget", "inf"], "--allow-no-noise"),
         (["--person-column", "p"], "need a FILE"),
     ],
 )

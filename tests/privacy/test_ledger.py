@@ -56,6 +56,16 @@ def test_a_restart_forgets_nothing(path):
         charge(ledger, 3)
 
 
+def test_another_process_cannot_raise_a_running_sites_budget(path):
+    running = SqliteLedger(path, BUDGET)
+    SqliteLedger(path, Budget(100)).close()
+    with pytest.raises(BudgetError):
+        charge(running, "new", 5 * TENTH)
+    SqliteLedger(path, Budget(0.5)).close()
+    with pytest.raises(BudgetError):
+        charge(running, "new")
+
+
 def test_a_new_budget_keeps_what_was_spent(path):
     before = SqliteLedger(path).epsilon()
     SqliteLedger(path, Budget(0.5)).close()

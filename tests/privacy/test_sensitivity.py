@@ -23,10 +23,11 @@ def held(rows):
 @st.composite
 def gradients(draw, task):
     targets = draw(st.integers(1, 4))
+    knots = draw(st.sampled_from([(-28, 0, 28), (-1e-310, 1e-310, 28), (-100, -5e-324, 5e-324)]))
     return PinballGradient(
         task=task,
         alpha=draw(st.floats(0.01, 0.99)),
-        scale=RankScale(knots=(-28, 0, 28), ranks=(0, draw(st.floats(0.1, 0.9)), 1)),
+        scale=RankScale(knots=knots, ranks=(0, draw(st.floats(0.1, 0.9)), 1)),
         smoothing=draw(st.sampled_from([1e-6, 0.002, 0.1])),
         positions=draw(st.tuples(*[SHARES] * targets)),
         weights=draw(st.tuples(*[st.tuples(SHARES, SHARES, SHARES)] * targets)),
@@ -64,6 +65,20 @@ def test_the_gradient_equals_its_formula(query, rows):
     expected = (np.array(query.weights)[:, groups.astype(int)] * slopes).sum(axis=1)
     found = query.total(held(rows), "a", np.zeros(query.length, dtype=int)) / UNIT
     np.testing.assert_allclose(found, expected, atol=len(rows) / UNIT)
+
+
+def test_knots_whose_slope_overflows_do_not_raise_the_sensitivity():
+    query = PinballGradient(
+        task=Task(classes=("x", "y", "z")),
+        alpha=0.5,
+        scale=RankScale(knots=(-1e-310, 1e-310), ranks=(0, 1)),
+        smoothing=1e-6,
+        positions=(0.5,),
+        weights=((1, 1, 1),),
+    )
+    rows = [(score, group) for score in (0.2, 0.8) for group in range(3)]
+    before, after = (query.total(held(r), "a", np.zeros(1, int)) for r in (rows, [*rows, (0.5, 0)]))
+    assert np.linalg.norm(after - before) <= query.sensitivity
 
 
 def test_the_gradient_sensitivity_is_reached():

@@ -19,6 +19,7 @@ from fedcp.client.training.rows import as_table
 from fedcp.common.errors import BudgetError, FedcpWarning, InputError, RefusalError
 from fedcp.common.privacy.accounting import rho_for
 from fedcp.common.queries import FeatureMoments, RowCount, Split
+from fedcp.common.training.model import rowwise_product
 from support.training import (
     PROBLEM,
     SPLIT,
@@ -190,3 +191,12 @@ def test_a_damaged_secret_stops_the_site_and_is_kept(tmp_path):
 def test_a_cap_without_a_person_column_is_pointed_out(tmp_path):
     with pytest.warns(FedcpWarning, match="covers single rows"):
         TrainingHoldings.open(problem_of(rows_per_person=2), as_table(FRAME), tmp_path)
+
+
+@pytest.mark.parametrize("shape", [(1, 7), (5, 33), (1, 9000), (2, 9000), (1, 20_000)])
+def test_a_row_is_rounded_alike_in_any_batch(shape):
+    rng = np.random.default_rng(0)
+    rows, matrix = rng.normal(size=(9, shape[1])), rng.normal(size=shape)
+    together = rowwise_product(rows, matrix)
+    for part in (slice(0, 1), slice(4, 5), slice(1, 3), slice(2, 9)):
+        assert np.array_equal(rowwise_product(rows[part], matrix), together[part])
