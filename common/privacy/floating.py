@@ -1,11 +1,11 @@
-"""DP-SGD's randomness, from the operating system's cryptographic generator.
+"""DP-SGD's randomness, from OpenSSL's cryptographic generator, which the system seeds.
 
 The subsampled Gaussian's cost is proved for real numbers. These draws are floating point, so they
 only approximate it: `noise.py` has the exact sampler that every other release uses.
 """
 
 import math
-import os
+import ssl
 from typing import Protocol
 
 import numpy as np
@@ -26,7 +26,7 @@ class SecureUniform:
 
     def random(self, size: int, /) -> Floats:
         """Return draws from the midpoints of 2⁵² equal cells of (0, 1)."""
-        bits = np.frombuffer(os.urandom(8 * size), dtype=np.uint64) >> np.uint64(12)
+        bits = np.frombuffer(ssl.RAND_bytes(8 * size), dtype=np.uint64) >> np.uint64(12)
         return (bits + 0.5) * 2.0**-52
 
 

@@ -58,13 +58,13 @@ def run_in_processes(
 ) -> tuple[dict[str, _Kept], dict[str, Any]]:
     """Return what `read` makes of each site's results folder, and the server's report.
 
-    The owners agree to the run. Their budgets are open, since repeated rounds cost extra.
+    The owners agree to the run. Their budgets are ample, since repeated rounds cost extra.
     `module` is the server's copy of a custom model.
     """
     asked, tls = job.settings, issue_certificate([_HOST])
     check_trial(job, sites)
     terms = Terms(
-        budget=math.inf,
+        budget=1000 * asked.epsilon,
         delta=asked.delta,
         colluders=asked.colluders,
         allow_no_noise=asked.epsilon == math.inf,
