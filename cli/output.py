@@ -1,14 +1,19 @@
 """Printing. Users' text is never read as markup, and its control characters are spelled out."""
 
+import io
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
 
 from rich.cells import cell_len
 
+from ..common.files.atomic import atomic_writer
+from ..common.tables import write_csv
 from ..common.text import printable
 
-__all__ = ["print_table", "progress_bar", "say", "tell"]
+__all__ = ["print_table", "progress_bar", "say", "tell", "write_table"]
 
 
 def say(text: str = "") -> None:
@@ -29,6 +34,18 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]], *, left
         gaps = [" " * (width - cell_len(cell)) for cell, width in zip(line, widths, strict=True)]
         cells = enumerate(zip(line, gaps, strict=True))
         say("  ".join(cell + gap if i < left else gap + cell for i, (cell, gap) in cells).rstrip())
+
+
+def write_table(path: Path | None, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Write CSV to `path`, whole or not at all, or else to standard output."""
+    if path is None:
+        write_csv(sys.stdout, header, rows)
+        sys.stdout.flush()
+        return
+    with atomic_writer(path) as binary:
+        text = io.TextIOWrapper(binary, encoding="utf-8", newline="")
+        write_csv(text, header, rows)
+        text.detach()
 
 
 @contextmanager

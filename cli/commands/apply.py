@@ -1,7 +1,5 @@
 """`fedcp predict` and `fedcp evaluate`: use any saved calibration on a table."""
 
-import io
-import sys
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,7 +7,7 @@ from typer import Argument, Option
 
 from ...common.tables import ReadOptions
 from .. import options
-from ..output import print_table, say
+from ..output import print_table, say, write_table
 
 __all__ = ["COMMANDS"]
 
@@ -48,22 +46,13 @@ def predict(
 ) -> None:
     """Write each row's prediction set or interval, as CSV."""
     from ...client.applying import Use, open_for
-    from ...common.files.atomic import atomic_writer, refuse_to_replace
-    from ...common.tables import write_csv
+    from ...common.files.atomic import refuse_to_replace
 
     if out is not None:
         refuse_to_replace(out, inputs=[calibration, file])
     how = Use(reading=reading, **use)
     predictor, table = open_for(calibration, file, how)
-    header, rows = predictor.predict_table(table, how)
-    if out is None:
-        write_csv(sys.stdout, header, rows)
-        sys.stdout.flush()
-        return
-    with atomic_writer(out) as binary:
-        text = io.TextIOWrapper(binary, encoding="utf-8", newline="")
-        write_csv(text, header, rows)
-        text.detach()
+    write_table(out, *predictor.predict_table(table, how))
 
 
 @options.grouped(use=_use_flags, reading=options.reading_flags)

@@ -1,20 +1,18 @@
 """`fedcp local`: fit one of the four calibrators on a site's own file, or screen candidates."""
 
-import io
-import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
 from ...common.errors import InputError
-from ...common.files.atomic import atomic_writer, refuse_to_replace
-from ...common.tables import ReadOptions, write_csv
+from ...common.files.atomic import refuse_to_replace
+from ...common.tables import ReadOptions
 from ...common.tables.names import listed
 from ...common.text import file_stems
 from .. import options
-from ..output import say, tell
+from ..output import say, tell, write_table
 
 if TYPE_CHECKING:
     from ...client.local import LocalCalibrator
@@ -146,23 +144,12 @@ def _screen(
     result = screening.screen(calibrator, own.rows, candidates, limit, rate, seed=seed)
     numbers, chosen = range(1, len(candidates) + 1), result.selected.astype(int).tolist()
     lines = zip(numbers, result.p_values.tolist(), chosen, strict=True)
-    _write(selected, ["candidate", "p_value", "selected"], lines)
+    write_table(selected, ["candidate", "p_value", "selected"], lines)
     tell(f"Features: {listed(own.layout.features) or 'none'}")
     tell(
         f"Selected {sum(chosen):,} of {len(chosen):,} candidates by {result.method}, at a false "
         f"discovery rate of {result.fdr:g}. Guarantee: {result.guarantee}."
     )
-
-
-def _write(path: Path | None, header: Sequence[str], lines: Iterable[Sequence[Any]]) -> None:
-    if path is None:
-        write_csv(sys.stdout, header, lines)
-        sys.stdout.flush()
-        return
-    with atomic_writer(path) as binary:
-        text = io.TextIOWrapper(binary, encoding="utf-8", newline="")
-        write_csv(text, header, lines)
-        text.detach()
 
 
 COMMANDS = (local,)

@@ -38,7 +38,7 @@ def named(path):
 
 def run_shell(code):
     lines = [line for line in code.replace("\\\n", " ").splitlines() if line.strip()]
-    if all(re.fullmatch(r"fedcp [^|<>&;*$]*", line) for line in lines):
+    if all(re.fullmatch(r"fedcp [^|<>&;*${]*", line) for line in lines):
         for line in lines:  # in this process, which spares each line the imports
             done = run(*shlex.split(line, comments=True)[1:])
             assert done.returncode == 0, f"{line}\n{done.stderr}"

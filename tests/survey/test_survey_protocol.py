@@ -24,14 +24,18 @@ from fedcp.simulations.survey.running import survey_in_process
 from support.surveys import GROUPED, TASK, exact_sum, noisy_line, query_of, settings_of
 
 NAMES = ("a", "b", "c", "d")
+EVERYTHING = Offer(calibrators=CALIBRATORS)
 
 
 @pytest.fixture(scope="module")
 def holdings():
-    return {name: SurveyHoldings(GROUPED, noisy_line(2000, i)) for i, name in enumerate(NAMES)}
+    return {
+        name: SurveyHoldings(GROUPED, noisy_line(2000, i), EVERYTHING)
+        for i, name in enumerate(NAMES)
+    }
 
 
-def small_sites(settings, offers=(None,) * 4):
+def small_sites(settings, offers=(EVERYTHING,) * 4):
     held = {n: SurveyHoldings(TASK, noisy_line(200, i), offers[i]) for i, n in enumerate(NAMES)}
     return simulated_sites(held, settings, np.random.default_rng(0))
 
