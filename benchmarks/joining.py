@@ -69,7 +69,7 @@ def other_shift(targets: Targets) -> None:
         print(f"    the check, by hospital: {found.fired.mean(axis=0).round(2)}")
         targets.at_most(f"heart, ε = {epsilon}", found.ratio, 1.1)
     for sizes in ([300] * 12, [100] * 30):
-        for tilt in (1, 2, 3, 5):
+        for tilt in (1, 2, 3, 5, 8):
             found = measured(f"cifar10, tilt {tilt}", outputs_of("cifar10").distorted(tilt), sizes)
             print(f"    the check, at distorted sites: {found.fired[:, ::3].mean():.0%}")
             targets.at_most(f"{sizes[0]} rows a site, tilt {tilt}", found.ratio, 1.1)

@@ -16,14 +16,14 @@ from .bounds import OWN_SHARE, federated_bound, own_bound
 from .curves import class_tails
 from .label_mix import known_counts, label_mix
 from .quantile import blend_quantile
-from .shift import agreement
+from .shift import DECISIVE, agreement
 
 __all__ = ["finish"]
 
 _OWN_ROWS = "It uses this site's exact rows, which no ε covers: keep this file at the site."
 _SHIFTED = (
     "The shift check fired: given the label, this site's scores differ from the other sites'. "
-    "The threshold rests on this site's own rows alone."
+    "The threshold leans on this site's own rows; own_weight says how far."
 )
 _INFINITE = "There are too few rows for a finite threshold, so some sets or intervals are trivial."
 
@@ -89,7 +89,7 @@ def _from_table(
 
     alone = _alone(settings, holdings)
     table, own_weight = alone.table, 1.0
-    if not (agreed.check and agreed.check.fired):
+    if agreed.check is None or agreed.check.p_value >= DECISIVE:
         mix = None if settings.class_conditional else label_mix(holdings, others.rows + rows.counts)
         own_scores = np.union1d(alone.table[alone.alphas == settings.alpha], _spaced(rows.ordered))
         curve = blend(holdings.task, edges, others, rows, agreed.chances, mix, own_scores)

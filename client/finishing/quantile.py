@@ -11,7 +11,7 @@ from ...common.conformal.rows import ScoredRows
 from ...common.conformal.task import Task
 from ...common.messages.outcome import Quantile
 from ..calibration import ShiftCheck
-from .shift import LEVEL, SHIFTS, shift_chances
+from .shift import DECISIVE, LEVEL, SHIFTS, shift_chances
 
 __all__ = ["blend_quantile"]
 
@@ -40,10 +40,11 @@ def blend_quantile(
     z = 0.0 if tied else gap / ((1 - inside) * math.sqrt(own + others))
     p_value = float(2 * norm.sf(abs(z)))
     check = ShiftCheck(p_value, LEVEL, p_value < LEVEL)
+    if p_value < DECISIVE:
+        return alone, 1.0, check
     apart = own + others + (SHIFTS * row_variance) ** 2
     chances = shift_chances(z**2 * (own + others) / apart + np.log(apart))
-    wanted = 1.0 if check.fired else float(chances @ (1 - own / apart))
+    wanted = float(chances @ (1 - own / apart))
     step = max(wanted - inside, 0) / (1 - inside)
     rank = (1 - step) * quantile.rank + step * float(scale.rank(task, alone))
-    threshold = alone if check.fired else scale.threshold(task, rank)
-    return threshold, max(wanted, inside), check
+    return scale.threshold(task, rank), max(wanted, inside), check

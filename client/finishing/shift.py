@@ -9,12 +9,15 @@ from ...common.validation import Floats, Ints
 from ..calibration import ShiftCheck
 from .curves import ClassTails, sampling_covariance, shift_covariance, tidy
 
-__all__ = ["LEVEL", "SHIFTS", "Agreement", "agreement", "shift_chances"]
+__all__ = ["DECISIVE", "LEVEL", "SHIFTS", "Agreement", "agreement", "shift_chances"]
 
 LEVEL = 0.01
+# Below this p-value the site stands alone. Switching at LEVEL already would drop the others' rows
+# just where the own rows are unusual by chance, which is where they mislead most.
+DECISIVE = 1e-6
 # How far a site's own curves may lie from the others', in log odds, and how often each is expected.
-SHIFTS = np.array([0.0, 0.2, 0.6, 2.0])
-_PRIOR = np.array([0.6, 0.15, 0.17, 0.08])
+SHIFTS = np.array([0.0, 0.2, 0.5, 1.5])
+_PRIOR = np.array([0.5, 0.05, 0.25, 0.2])
 
 
 @dataclass(frozen=True)

@@ -52,6 +52,12 @@ def test_a_site_with_harder_cases_is_told_and_stands_alone():
     assert found.ratio <= 1.1
 
 
+def test_small_sites_are_not_hurt_by_the_distorted_ones_beside_them():
+    found = measure(MIDDLING.distorted(3), [100] * 30, 10)
+    assert found.ratio <= 1.1
+    assert found.fired[:, ::3].mean() >= 0.5
+
+
 def test_finishing_rescues_dp_fedavg_from_such_a_site():
     arguments = MIDDLING.distorted(5), [400] * 6, 15
     settings = {"method": "dp-fedavg", "rounds": 10, "epsilon": 3}
