@@ -54,9 +54,13 @@ def agreement(others: ClassTails, own_above: Ints, own_rows: Ints) -> Agreement:
     loading = weight * own_rows[:, None] * slope
     total = (weight * excess).sum(axis=0)[usable]
     inside = np.ix_(usable, usable)
-    leaning = (weight * own_rows[:, None] * others.leaning).sum(axis=0)
+    # The class curves are centred on the pooled one, so they all share its error.
+    shared = own_rows @ weight
+    pooled_error = others.pooled_covariance + sampling_covariance(others.pooled) / (
+        others.rows.sum() + 1
+    )
     total_null = np.einsum("ki,kij,kj->ij", weight, null, weight)
-    total_null = (total_null + np.outer(leaning, leaning) * others.pooled_covariance)[inside]
+    total_null = (total_null + np.outer(shared, shared) * pooled_error)[inside]
     total_null += 1e-9 * np.diag(np.diag(total_null))
     common = loading.sum(axis=0)
     shifted = ((np.outer(common, common) + loading.T @ loading) * correlation)[inside]

@@ -58,6 +58,11 @@ def test_small_sites_are_not_hurt_by_the_distorted_ones_beside_them():
     assert found.fired[:, ::3].mean() >= 0.5
 
 
+@pytest.mark.parametrize("sizes", [[300, 150, 80, 4], [3000, 200, 200, 200]])
+def test_the_check_is_quiet_at_a_site_that_holds_most_of_the_rows(sizes):
+    assert measure(MIDDLING, sizes, 150).fired[:, 0].mean() <= 0.035  # three standard errors
+
+
 def test_finishing_rescues_dp_fedavg_from_such_a_site():
     arguments = MIDDLING.distorted(5), [400] * 6, 15
     settings = {"method": "dp-fedavg", "rounds": 10, "epsilon": 3}
