@@ -10,6 +10,7 @@ from typer import Argument, Option
 
 from ..common.errors import InputError
 from ..common.tables import ReadOptions
+from .output import tell
 
 __all__ = [
     "Alpha",
@@ -39,7 +40,17 @@ SiteFiles = Annotated[
     Argument(metavar="FILE...", help="One table with a site column, or one table for each site."),
 ]
 OutFolder = Annotated[Path, Option(metavar="DIR", help="The folder to write to.")]
-Alpha = Annotated[float, Option(help="The share of cases that may be missed.")]
+
+
+def _query_large_alpha(alpha: float) -> float:
+    if 0.5 < alpha < 1:
+        tell(f"warning: --alpha {alpha:g} asks for only {100 - 100 * alpha:.4g}% coverage")
+    return alpha
+
+
+Alpha = Annotated[
+    float, Option(help="The share of cases that may be missed.", callback=_query_large_alpha)
+]
 Seed = Annotated[
     int | None,
     Option(help="Make the run repeatable. Seeded noise is for trials: it is not private."),

@@ -8,11 +8,11 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ..common.errors import FedcpWarning, InputError
+from ..common.errors import InputError, TooFewRowsWarning
 from ..common.files.atomic import PathLike
 from ..common.files.documents import document_kind
 from ..common.tables import Cases, ReadOptions, Table, cases_from, read_table
-from ..common.tables.cases import SCORE_KINDS, rows_of_site
+from ..common.tables.cases import SCORE_KINDS, chosen_rows
 from ..common.validation import Bools, Floats
 from .calibration import Calibration
 
@@ -50,18 +50,13 @@ class Predictor(Protocol):
 def open_for(saved: PathLike, cases: PathLike, use: Use) -> tuple[Predictor, Table]:
     """Return the saved calibration, and the rows to use it on."""
     kind = document_kind(saved)
+    if kind == "report":
+        raise InputError(f"{saved} is a report; give a site's own file, such as sites/<site>.json")
     if kind in _LOADERS:
         predictor = import_module(_LOADERS[kind], __package__).load_predictor(saved)
     else:
         predictor = _OnOutputs(Calibration.load(saved))
-    table = read_table(cases, use.reading)
-    if use.site is not None:
-        return predictor, rows_of_site(table, use.site, use.reading)
-    column = table.find(use.reading.site or "site")
-    if column and (sites := len(table.categories(column)[1])) > 1:
-        message = f"{cases} holds {sites} sites, and all their rows are used; --site picks one"
-        warnings.warn(message, FedcpWarning, stacklevel=2)
-    return predictor, table
+    return predictor, chosen_rows(read_table(cases, use.reading), use.site, use.reading)
 
 
 def set_columns(sets: Bools, classes: Sequence[str]) -> Columns:
@@ -111,4 +106,11 @@ class _OnOutputs:
             raise InputError("--keep-top applies to classes, and this is a regression")
         kind, classes = SCORE_KINDS[task.score], task.classes or None
         cases = cases_from(table, use.reading, kind=kind, classes=classes, need_truth=need_truth)
-        return calibration if use.alpha is None else calibration.at_alpha(use.alpha), cases
+        if use.alpha is not None:
+            calibration = calibration.at_alpha(use.alpha)
+        if calibration.threshold == np.inf:
+            message = (
+                "a threshold is infinite, for lack of rows, so its sets or intervals are trivial"
+            )
+            warnings.warn(message, TooFewRowsWarning, stacklevel=2)
+        return calibration, cases

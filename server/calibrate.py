@@ -1,5 +1,6 @@
 """One calibration run: pick the protocol, and return its public outcome and report."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -40,6 +41,7 @@ def calibrate(
     settings = settings.model_copy(update={"aggregation": federation.aggregation})
     if isinstance(release, ScoreTable):
         details["table"] = release.model_dump(exclude={"kind"})
+        details["cautions"] = _cautions(release)
     report = {
         "settings": settings.model_dump(),
         "task": task.model_dump(),
@@ -47,3 +49,14 @@ def calibrate(
         **privacy_report(federation, settings.delta),
     }
     return Outcome(task=task, settings=settings, release=release), report
+
+
+def _cautions(table: ScoreTable) -> list[str]:
+    rows, cells = sum(map(sum, table.counts)), len(table.counts) * (len(table.edges) + 1)
+    noise = table.sigma * math.sqrt(cells)
+    if rows >= 5 * noise:
+        return []
+    return [
+        f"The noise drowns the table, which counts {max(rows, 0):,.0f} ± {2 * noise:,.0f} rows. "
+        "Its label mix and curves mean little, and joining gains next to nothing."
+    ]

@@ -4,7 +4,6 @@ import math
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,12 +16,12 @@ from ..common.conformal.task import Task
 from ..common.errors import InputError, TooFewRowsWarning
 from ..common.files.atomic import PathLike
 from ..common.messages.settings import BASELINES, Settings
-from ..common.text import file_stems
 from ..common.validation import check_choice, check_count
 from ..server.calibrate import check_run
 from ..server.federation import Progress
 from .baselines import baseline
 from .runtimes.inprocess import calibrate_in_process
+from .saving import save_sites
 from .sites import SiteData, as_sites, at_site, holdings_of, infer_task
 
 __all__ = ["RUNTIMES", "Simulation", "simulate", "warn_of_infinite"]
@@ -59,9 +58,7 @@ class Simulation:
         """Write report.json, report.html and sites/<site>.json."""
         from .reports.calibration import write_report
 
-        stems = file_stems(list(self.sites))
-        for name, calibration in self.sites.items():
-            calibration.save(Path(folder) / "sites" / f"{stems[name]}.json")
+        save_sites(folder, self.sites)
         write_report(folder, self.report)
 
 

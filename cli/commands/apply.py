@@ -41,6 +41,7 @@ def predict(
     out: Annotated[
         Path | None, Option(metavar="FILE", help="Write here, not to standard output.")
     ] = None,
+    id_column: Annotated[str | None, Option(help="A column to copy into the output.")] = None,
     use: dict[str, Any],
     reading: ReadOptions,
 ) -> None:
@@ -52,7 +53,13 @@ def predict(
         refuse_to_replace(out, inputs=[calibration, file])
     how = Use(reading=reading, **use)
     predictor, table = open_for(calibration, file, how)
-    write_table(out, *predictor.predict_table(table, how))
+    column = None if id_column is None else table.require(id_column, "--id-column")
+    header, rows = predictor.predict_table(table, how)
+    if column is not None:
+        codes, names = table.categories(column)
+        header = [column, *header]
+        rows = ([names[code], *row] for code, row in zip(codes, rows, strict=True))
+    write_table(out, header, rows)
 
 
 @options.grouped(use=_use_flags, reading=options.reading_flags)

@@ -7,6 +7,7 @@ from typer import Option
 
 from .. import options
 from ..output import print_table, progress_bar, say
+from .simulate import held_out_cells
 
 __all__ = ["COMMANDS"]
 
@@ -57,10 +58,7 @@ def demo(
             [
                 name,
                 f"{result.report['sites'][name]['rows']:,}",
-                *(
-                    f"{m[name]['coverage']:.1%} ({m[name]['mean_size']:.2f})"
-                    for m in held_out.values()
-                ),
+                *held_out_cells(held_out, name),
                 f"{site.privacy['epsilon']:.2f}",
             ]
             for name, site in result.sites.items()

@@ -39,7 +39,13 @@ def server(
     from ...server.network.config import ServerConfig
     from ...server.network.serve import serve
 
-    loaded = ServerConfig.load(config, job=job, listen=listen, out=out and out.resolve(), wait=wait)
+    loaded = ServerConfig.load(
+        _config_in(config, "server.toml"),
+        job=job,
+        listen=listen,
+        out=out and out.resolve(),
+        wait=wait,
+    )
     with _as_service():
         report = serve(loaded, insecure=insecure)
 
@@ -47,6 +53,8 @@ def server(
 
     write_job_report(loaded.out, report)
     say(report["summary"])
+    for caution in report.get("cautions", ()) if loaded.job != "survey" else ():
+        tell(f"warning: {caution}")
     print_table(
         ["site", "took part", "ε spent"],
         (
@@ -86,7 +94,9 @@ def site(
     from ...client.network.attend import attend, ready_agent
     from ...client.network.config import SiteConfig
 
-    loaded = SiteConfig.load(config, server=server, out=out and out.resolve(), wait=wait)
+    loaded = SiteConfig.load(
+        _config_in(config, "site.toml"), server=server, out=out and out.resolve(), wait=wait
+    )
     loaded = loaded if job is None else loaded.only(job)
     with _as_service():
         if check:
@@ -113,7 +123,7 @@ def ledger(
     say(f"If every other site sides with the server, ε = {spent['epsilon_if_all_collude']:.4g}.")
     if spent["runs"]:
         print_table(
-            ["started", "run", "queries", "releases", "ε alone"],
+            ["started", "run", "queries", "releases", "ε of the run"],
             (
                 [
                     r["started"],
@@ -126,6 +136,12 @@ def ledger(
             ),
             left=3,
         )
+    if len(spent["runs"]) > 1:
+        say("Runs compose as Rényi curves, so together they cost less than the sum of their ε.")
+
+
+def _config_in(path: Path, name: str) -> Path:
+    return path / name if path.is_dir() else path
 
 
 class _Telling(logging.Handler):

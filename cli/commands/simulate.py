@@ -1,5 +1,6 @@
 """`fedcp simulate`: a whole federation on one machine, from the sites' files."""
 
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -7,12 +8,12 @@ from typer import Option
 
 from ...common.tables import ReadOptions
 from .. import options
-from ..output import print_table, progress_bar, say
+from ..output import print_table, progress_bar, say, tell
 
 if TYPE_CHECKING:
     from ...simulations import Simulation
 
-__all__ = ["COMMANDS", "print_simulation"]
+__all__ = ["COMMANDS", "held_out_cells", "print_simulation"]
 
 
 @options.grouped(
@@ -59,26 +60,38 @@ def simulate(
             files, reading, score=scoring["score"], label_counts=label_counts, unlabelled=unlabelled
         )
         tests = None if held_out is None else read_held_out(held_out, sites, reading, **described)
+        shared: dict[str, Any] = {"alpha": alpha, "seed": seed, "rows_per_person": cap}
+        shared |= scoring | described
         result = simulations.simulate(
-            sites,
-            alpha=alpha,
-            runtime=runtime,
-            seed=seed,
-            rows_per_person=cap,
-            progress=progress,
-            **privacy | method | scoring | described,
+            sites, runtime=runtime, progress=progress, **shared | privacy | method
         )
         if described["classes"]:
             result.report["taken_from_rows"].append("classes")
         if tests:
             result.report["held_out"] = {method["method"]: result.evaluate(tests)}
+            if method["method"] != "local":
+                promise = {key: method[key] for key in ("class_conditional", "guarantee", "beta")}
+                with warnings.catch_warnings(action="ignore"):
+                    alone = simulations.simulate(sites, method="local", **shared | promise)
+                result.report["held_out"]["alone"] = alone.evaluate(tests)
         result.save(out)
+    if tests:
+        say("Held-out coverage (and mean size):")
+        held = result.report["held_out"]
+        print_table(["site", *held], ([name, *held_out_cells(held, name)] for name in tests))
+        say()
     print_simulation(result, out)
+
+
+def held_out_cells(held_out: dict[str, Any], site: str) -> list[str]:
+    """Give each method's coverage and mean size at one site."""
+    return [f"{m[site]['coverage']:.1%} ({m[site]['mean_size']:.2f})" for m in held_out.values()]
 
 
 def print_simulation(result: "Simulation", out: Path) -> None:
     """Print each site's threshold and cost, and what the result promises."""
     report = result.report
+    say(f"The target coverage is {100 - 100 * report['settings']['alpha']:.4g}%.")
     say(report["summary"])
     print_table(
         ["site", "rows", "threshold", "guarantee", "shift check", "ε spent"],
@@ -96,6 +109,13 @@ def print_simulation(result: "Simulation", out: Path) -> None:
     )
     for statement in dict.fromkeys(site.statement for site in result.sites.values()):
         say(statement)
+    if any(site.shift_check and site.shift_check.fired for site in result.sites.values()):
+        say(
+            "FIRED: given the label, that site's scores differ from the others' together, so it "
+            "leans on its own rows. One odd site can make the rest fire too."
+        )
+    for caution in report.get("cautions", ()):
+        tell(f"warning: {caution}")
     if report["simulated_noise"]:
         say("The noise was seeded, so this run is a trial: it is not private.")
     say(f"Wrote {out / 'report.html'}, and each site's calibration in {out / 'sites'}")

@@ -7,10 +7,10 @@ from typing import Any, Self
 import numpy as np
 
 from ...common.conformal.layout import Layout
-from ...common.errors import FedcpWarning, InputError, TooFewRowsWarning
+from ...common.errors import InputError, TooFewRowsWarning
 from ...common.files.atomic import PathLike
 from ...common.tables import ReadOptions, read_table
-from ...common.tables.cases import rows_of_site
+from ...common.tables.cases import chosen_rows
 from ...common.tables.names import listed, shown
 from .calibrator import LocalCalibrator
 from .reading import infer_layout, rows_from, truth_column, warn_of_gaps
@@ -25,6 +25,7 @@ class OwnFile:
     rows: Rows
     options: ReadOptions
     positive: str | None
+    site: str | None = None
 
     @classmethod
     def read(
@@ -37,13 +38,7 @@ class OwnFile:
         **columns: Any,
     ) -> Self:
         """`columns` are the choices of `infer_layout`."""
-        table = read_table(path, options)
-        column = table.find(options.site or "site")
-        if site is not None:
-            table = rows_of_site(table, site, options)
-        elif column and (sites := len(table.categories(column)[1])) > 1:
-            message = f"{path} holds {sites} sites, and all their rows are used; --site picks one"
-            warnings.warn(message, FedcpWarning, stacklevel=2)
+        table = chosen_rows(read_table(path, options), site, options)
         layout = infer_layout([table], options, **columns)
         if positive is not None and layout.classes:
             raise InputError("--positive needs the column of outcomes named with --target-column")
@@ -52,7 +47,7 @@ class OwnFile:
             values = table.categories(truth_column(False, options)[0])[1]
             raise InputError(f"no target is {shown(positive)}; the values are {listed(values)}")
         warn_of_gaps(rows, table)
-        return cls(layout, rows, options, positive)
+        return cls(layout, rows, options, positive, site)
 
     def fit(self, calibrator: str, *, alpha: float, seed: int) -> LocalCalibrator:
         """Return a calibrator that remembers how this file names its truth."""
@@ -71,7 +66,10 @@ class OwnFile:
             )
         layout = self.layout.read_by(calibrator).model_copy(update={"group": None})
         options = replace(self.options, person=None, sheet=None)
-        return rows_from(read_table(path, options), layout, options, with_truth=False)
+        table = read_table(path, options)
+        if table.find(options.site or "site"):
+            table = chosen_rows(table, self.site, options)
+        return rows_from(table, layout, options, with_truth=False)
 
 
 def _warn_of_infinite(fitted: LocalCalibrator, rows: Rows) -> None:

@@ -36,7 +36,7 @@ from ...common.wire.frames import (
     encode,
     proof_statement,
 )
-from ...common.wire.jobs import JOBS, Job, JobName
+from ...common.wire.jobs import JOBS, Job, JobName, TrainJob
 from ..site.release import Site
 from ..site.sqlite_ledger import SqliteLedger
 from .config import KEY_FILE, LEDGER_FILE, SiteConfig
@@ -60,6 +60,8 @@ class Agent:
     def __init__(self, config: SiteConfig) -> None:
         self.config = config
         self.ending: str | FedcpError | None = None
+        if not config.roster.exists():
+            raise InputError(f"{config.roster} is missing; the coordinator supplies it")
         self._key, self.roster = SiteKey.load(config.state / KEY_FILE), Roster.load(config.roster)
         if self.roster.sites.get(config.name) != self._key.public:
             raise InputError(
@@ -113,6 +115,9 @@ class Agent:
             job.settings.epsilon,
             f"; this site declines, since {REASONS[declined]}" if declined else "",
         )
+        if declined == "task":
+            theirs = job.problem if isinstance(job, TrainJob) else job.task
+            _log.info("The server's are: %.2000s", theirs.model_dump_json(exclude_defaults=True))
         signature = self._key.sign(proof_statement(hello.challenge, roster, name))
         return Proof(site=name, roster=roster, signature=signature.hex(), declined=declined)
 

@@ -1,19 +1,27 @@
 """Each job as a site sees it: the rows behind its queries, and what to make of its outcome."""
 
+import logging
+import re
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Protocol
 
-from ...common.errors import ProtocolError
+from ...common.errors import InputError, ProtocolError
 from ...common.messages.outcome import Outcome
 from ...common.messages.training import TrainingOutcome
 from ...common.wire.jobs import CalibrateJob, Job, JobName, JobOutcome, SurveyJob, TrainJob
+from ..calibration import Calibration
 from ..site.release import Holdings
 from .config import SiteConfig
 from .rows import own_table, score_holdings
 
 __all__ = ["Service", "open_service"]
+
+_log = logging.getLogger(__name__)
+_READING_FLAG = re.compile(
+    r"--(label|site|target|person|encoding|delimiter|decimal|sheet)(?:-column)?"
+)
 
 
 class Service(Protocol):
@@ -31,7 +39,15 @@ class Service(Protocol):
 
 def open_service(config: SiteConfig, job: JobName) -> Service:
     """Read and check the job's rows, so that no later request can fail on one."""
-    return _SERVICES[job](config)
+    try:
+        return _SERVICES[job](config)
+    except InputError as error:  # the reader names flags, which a site has as settings
+        raise InputError(_READING_FLAG.sub(rf"{job}.reading.\1", str(error))) from None
+
+
+def _log_notes(calibration: Calibration) -> None:
+    for note in calibration.notes:
+        _log.warning("About the calibration: %s", note)
 
 
 class _Calibrate:
@@ -48,7 +64,9 @@ class _Calibrate:
 
         if not isinstance(outcome, Outcome):
             raise ProtocolError("the server's result is not that of a calibration")
-        replace(finish(outcome, self._site, self.holdings), privacy=privacy).save(self._path)
+        calibration = replace(finish(outcome, self._site, self.holdings), privacy=privacy)
+        calibration.save(self._path)
+        _log_notes(calibration)
         return self._path
 
 
@@ -87,7 +105,9 @@ class _Train:
     def finish(self, outcome: JobOutcome, privacy: dict[str, float]) -> Path:
         if not isinstance(outcome, TrainingOutcome):
             raise ProtocolError("the server's result is not that of a training run")
-        self.holdings.finish(outcome, self._site).with_privacy(privacy).save(self._path)
+        trained = self.holdings.finish(outcome, self._site).with_privacy(privacy)
+        trained.save(self._path)
+        _log_notes(trained.calibration)
         return self._path
 
 

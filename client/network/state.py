@@ -42,6 +42,8 @@ def describe_ledger(path: Path) -> dict[str, Any]:
     """Return the total and each run's cost. `path` is a site's config, state folder or ledger."""
     budget = None
     if path.is_dir():
+        if not any((path / name).exists() for name in ("site.toml", KEY_FILE, LEDGER_FILE)):
+            raise InputError(f"{path} is neither a site's folder nor its state folder")
         path = path / "site.toml" if (path / "site.toml").exists() else path / LEDGER_FILE
     if path.suffix != ".sqlite":
         config = SiteConfig.load(path)

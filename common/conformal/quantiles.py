@@ -28,7 +28,7 @@ def warn_too_few_rows(rows: int, alpha: float) -> None:
     """Say that the threshold is infinite, and how many rows a finite one needs."""
     needed = math.ceil((1 - _ROUNDING) / alpha) - 1
     warnings.warn(
-        f"{rows} rows are too few for a finite threshold at alpha = {alpha:g} "
+        f"{rows} calibration rows are too few for a finite threshold at alpha = {alpha:g} "
         f"(it takes at least {needed}), so the threshold is infinite",
         TooFewRowsWarning,
         stacklevel=3,

@@ -72,6 +72,11 @@ class ConfigFile(Value):
     def load(cls, path: PathLike, **overrides: Any) -> Self:
         """Read and check the file. An override that is not None replaces a top-level setting."""
         given = read_toml(path) | {k: v for k, v in overrides.items() if v is not None}
+        for setting, party in (("privacy", "a site's"), ("listen", "the server's")):
+            if setting in given and setting not in cls.model_fields:
+                raise InputError(
+                    f"{printable(str(path))} sets {setting!r}, so it is {party} config"
+                )
         try:
             return cls.model_validate(given, context=Path(path).parent)
         except ValidationError as error:

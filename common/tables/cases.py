@@ -25,7 +25,7 @@ from .options import ReadOptions
 from .reading import filled_categories, read_site_tables
 from .table import Table
 
-__all__ = ["SCORE_KINDS", "Cases", "cases_from", "read_site_cases", "rows_of_site"]
+__all__ = ["SCORE_KINDS", "Cases", "cases_from", "chosen_rows", "read_site_cases", "rows_of_site"]
 
 # What each score is computed from. The first score of each kind is its default.
 SCORE_KINDS = {
@@ -131,6 +131,17 @@ def rows_of_site(table: Table, site: str, options: ReadOptions) -> Table:
     return table.take(codes == names.index(tidy(site)))
 
 
+def chosen_rows(table: Table, site: str | None, options: ReadOptions) -> Table:
+    """Return the rows that `--site` picks. Without it, return all, and warn of several sites."""
+    if site is not None:
+        return rows_of_site(table, site, options)
+    column = table.find(options.site or "site")
+    if column and (sites := len(table.categories(column)[1])) > 1:
+        message = f"{table.path} holds {sites} sites, and all their rows are used; --site picks one"
+        warnings.warn(message, FedcpWarning, stacklevel=3)
+    return table
+
+
 def _detect_kind(table: Table, options: ReadOptions, need_truth: bool) -> str:
     kinds = [kind for kind, names in _REGRESSION_COLUMNS.items() if all(map(table.find, names))]
     classes = list(probability_columns(table, options).values())
@@ -145,6 +156,8 @@ def _detect_kind(table: Table, options: ReadOptions, need_truth: bool) -> str:
                 f"{printable(str(table.path))} could hold a classification or a regression; "
                 f"say which with --label-column {target} or --target-column {target}"
             )
+    if not kinds and classes:
+        _class_columns(table, options)  # says that one column is too few
     if not kinds:
         raise InputError(
             f"{printable(str(table.path))} holds no model outputs: it needs a p_<class> column for "
@@ -178,6 +191,10 @@ def _class_columns(table: Table, options: ReadOptions) -> dict[str, str]:
         raise InputError(
             f"{printable(str(table.path))} needs a p_<class> column for each of two or more "
             f"classes; its columns are {listed(table.columns)}"
+            + (
+                ". With one risk, add a column for the other class: 1 minus that risk"
+                * len(columns)
+            )
         )
     return columns
 

@@ -49,7 +49,7 @@ def auto(
     return release_table(federation, task, edges, table_rho), {
         "protocol": "histogram",
         "summary": f"Chosen automatically: {histograms} pooled histogram(s) on {spent:.0%} of the "
-        f"budget found about {pooled.rows:,.0f} rows; a label × score table with "
+        f"budget gave a noisy count of {pooled.rows:,.0f} rows; a label × score table with "
         f"{len(edges) + 1} bins took the rest.",
     }
 

@@ -14,7 +14,8 @@ def summary(results: Mapping[str, Mapping[str, Any]], ranked: Mapping[str, Any])
     figures = []
     for name, result in results.items():
         low, high = result["measures"]["coverage"]["interval"]
-        figures.append(f"{name} {result['coverage']:.1%} ({low:.1%} to {high:.1%})")
+        estimate = "unknown" if high - low > 0.4 else f"{result['coverage']:.1%}"
+        figures.append(f"{name} {estimate} ({low:.1%} to {high:.1%})")
     return f"Coverage: {', '.join(figures)}. {ranked['statement']}"
 
 

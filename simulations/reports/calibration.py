@@ -16,7 +16,8 @@ def write_report(
     folder: PathLike, report: Mapping[str, Any], *, template: str = "calibration.html", **extra: Any
 ) -> None:
     """Write report.json and report.html. A server's report has no `sites` entry."""
-    write_document(Path(folder) / "report.json", "report", report)
+    exact = "sites" in report
+    write_document(Path(folder) / "report.json", "report", report, private=exact)
     page = render(
         template,
         report=report,
@@ -26,4 +27,4 @@ def write_report(
         tails=figures.class_tails(report),
         **extra,
     )
-    write_atomically(Path(folder) / "report.html", page)
+    write_atomically(Path(folder) / "report.html", page, private=exact)

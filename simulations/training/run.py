@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,11 +10,11 @@ from ...client.training import TrainedCalibration, TrainedModel
 from ...client.training.rows import FeatureRows
 from ...common.errors import InputError
 from ...common.files.atomic import PathLike
-from ...common.text import file_stems
 from ...common.training.model import Problem
 from ...common.training.modules import require_torch
 from ...common.validation import check_choice, check_count
 from ...server.federation import Progress
+from ..saving import save_sites
 from ..simulation import RUNTIMES, warn_of_infinite
 from .planning import as_tables, plan_training
 from .runtimes import train_in_process, train_in_processes
@@ -52,8 +51,7 @@ class Training:
         """Write report.json, report.html, model.json and sites/<site>.json."""
         from ..reports.training import write_training_report
 
-        for name, stem in file_stems(self.sites).items():
-            self.sites[name].save(Path(folder) / "sites" / f"{stem}.json")
+        save_sites(folder, self.sites)
         write_training_report(folder, self.report | {"model": self.model.model.model_dump()})
 
 

@@ -4,7 +4,8 @@ import math
 from collections.abc import Sequence
 from pathlib import Path
 
-from ...client.network.config import SiteConfig, Terms
+from ...client.network.config import CalibrateOffer, SiteConfig, Terms
+from ...client.network.rows import score_holdings
 from ...client.network.state import create_state
 from ...common.errors import InputError
 from ...common.files.config_values import write_config
@@ -64,6 +65,9 @@ def init_site(
         raise InputError(f"--site takes one FILE, the site's rows, not {len(files)}")
     name = SiteConfig.checked(name=tidy(name), server=network.address, privacy=terms).name
     tables = site_tables(choices, files[0].resolve() if files else Path("rows.csv"))
+    if files and "calibrate" in tables:  # a wrong name or class is cheap to mend before the roster
+        offer = CalibrateOffer.checked(**tables["calibrate"])
+        score_holdings(offer, name)
     refuse_existing(folder / "site.toml", folder / "public-key.toml")
     key = create_state(folder / "state", terms.total)
     write_roster(folder / "public-key.toml", {name: key})

@@ -1,10 +1,11 @@
-"""The job tables of a real party's config. What no flag gave is a placeholder to edit."""
+"""The job tables of a real party's config. Features that no flag gave are left to fill in."""
 
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 from ...common.conformal.task import Task
+from ...common.errors import InputError
 from ...common.messages.survey import SurveySettings
 from ...common.queries.survey import SurveyTask
 from ...common.tables.conventions import with_conventions
@@ -49,8 +50,12 @@ def _agreed(job: str, choices: Choices) -> dict[str, Any]:
             numeric=features, classes=choices.classes, rows_per_person=scoring["rows_per_person"]
         )
         return {"task": survey.model_dump(exclude_defaults=True)}
-    placeholders = [] if scoring.get("score") in ("absolute", "cqr") else ["a class", "another"]
-    checked = Task.checked(classes=choices.classes or placeholders, **scoring)
+    if not choices.classes and scoring.get("score") not in ("absolute", "cqr"):
+        raise InputError(
+            "name the classes that all parties agreed on, with --classes A,B; for regression, "
+            "give --score absolute or cqr, and --score-range LOW,HIGH"
+        )
+    checked = Task.checked(classes=choices.classes, **scoring)
     task = checked.model_dump(exclude_defaults=True)
     if job == "calibrate":
         return {"task": task}

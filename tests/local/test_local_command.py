@@ -221,3 +221,10 @@ def test_the_defaults_suit_the_earnings(reference_data, tmp_path, name):
     metrics = evaluated(path, saved(table[3000:], tmp_path / "new.csv"))
     assert metrics["coverage"] == pytest.approx(0.9, abs=0.03)
     assert metrics["mean_size"] < np.ptp(table.earnings.quantile([0.05, 0.95]))
+
+
+def test_screening_takes_only_the_named_sites_candidates(tmp_path):
+    lines = [f"{'ab'[i % 2]},{i},{i + i % 7}" for i in range(120)]
+    (rows := tmp_path / "rows.csv").write_text("\n".join(["site,x,target", *lines]))
+    flags = "--calibrator", "stable", "--screen", rows, "--threshold", 50
+    assert "of 60 candidates" in run("local", rows, "--site", "a", *flags).stderr

@@ -126,6 +126,32 @@ def test_only_its_owner_can_declare_a_table_a_stream(tmp_path):
         table.check(query)
 
 
+def test_mixed_up_parties_and_files_are_named(lab):
+    lab.init("abc")
+    home, hub, rows = lab.home("a"), lab.server_config, lab.folder / "rows.csv"
+    assert "ready" in run("site", home, "--check").stdout
+    assert "the server's config" in refusal("site", hub)
+    assert "a site's config" in refusal("server", home / "site.toml")
+    assert "neither a site's folder" in refusal("ledger", hub.parent)
+    own = "--budget", 1, "--classes", "x,y,z", "--out", lab.folder / "new"
+    assert "no rows of the site 'A'" in refusal("init", "--site", "A", rows, *own)
+    assert not (lab.folder / "new").exists()
+    rows.write_text(rows.read_text().replace("label", "outcome"))
+    assert "with calibrate.reading.label" in refusal("site", home, "--check")
+    (home / "roster.toml").unlink()
+    assert "the coordinator supplies it" in refusal("site", home, "--check")
+
+
+def test_sites_with_too_few_rows_are_told_and_so_is_the_server(lab):
+    rows = lab.folder / "few.csv"
+    rows.write_text("site,label,p_x,p_y\n" + "".join(f"{name},x,0.6,0.4\n" for name in "abc"))
+    strict = "--guarantee", "high-probability", "--address", lab.address
+    assert run("init", rows, "--out", lab.folder, *strict).returncode == 0
+    server, *sites = (p.ends() for p in [lab.server("--wait", PATIENCE), *map(lab.site, "abc")])
+    assert "noise drowns the table" in server
+    assert all("too few rows for a finite threshold" in said for said in sites)
+
+
 def test_init_replaces_nothing(lab):
     lab.init("abc")
     key = (lab.home("a") / "state" / "key.json").read_bytes()
@@ -133,7 +159,8 @@ def test_init_replaces_nothing(lab):
     assert "replaces nothing" in refusal(*again)
     assert "Kept" in run(*again, "--keep").stdout
     (lab.home("a") / "site.toml").unlink()
-    assert "never replaced" in refusal("init", "--site", "a", "--budget", 1, "--out", lab.home("a"))
+    own = "--site", "a", "--budget", 1, "--classes", "x,y", "--out", lab.home("a")
+    assert "never replaced" in refusal("init", *own)
     assert (lab.home("a") / "state" / "key.json").read_bytes() == key
 
 
@@ -151,6 +178,7 @@ def test_init_replaces_nothing(lab):
         (["--epsilon", 11], "more than --budget"),
         (["--epsilon", "inf", "--budget", "inf"], "--allow-no-noise"),
         (["--site", "a", "--budget", "inf"], "--allow-no-noise"),
+        (["--site", "a", "--budget", 1], "--classes A,B"),
         (["--person-column", "p"], "need a FILE"),
     ],
 )

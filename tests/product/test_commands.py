@@ -148,3 +148,28 @@ def test_help_imports_nothing_heavy():
     )
     assert "typer" in imported
     assert not imported & {"flwr", "torch", "numba", "sklearn", "matplotlib"}
+
+
+def test_predict_copies_an_id_column_as_text(saved, tmp_path):
+    header, *rows = saved[1].read_text().splitlines()[:3]
+    (cases := tmp_path / "new.csv").write_text(f"id,{header}\n007,{rows[0]}\n=A1,{rows[1]}\n")
+    lines = run("predict", saved[0], cases, "--id-column", "ID").stdout.splitlines()
+    assert [line.split(",")[0] for line in lines] == ["id", "007", "'=A1"]
+    assert "sites/<site>.json" in run("predict", saved[0].parents[1] / "report.json", cases).stderr
+
+
+def test_simulate_compares_with_staying_alone_and_points_out_doubts(demo, tmp_path):
+    data, stale = demo[0] / "data", tmp_path / "sites" / "Closed ward.json"
+    stale.parent.mkdir()
+    stale.write_text("kept")
+    flags = "--held-out", data / "held-out.csv", "--alpha", 0.9, "--out", tmp_path
+    done = run("simulate", data / "calibration.csv", *flags)
+    assert re.search(r"site +auto +alone\n", done.stdout)
+    assert "only 10% coverage" in done.stderr
+    assert "'Closed ward.json', which this run did not write" in done.stderr
+    assert stale.read_text() == "kept"
+
+
+def test_one_risk_column_is_refused_with_its_remedy(tmp_path):
+    (risks := tmp_path / "risks.csv").write_text("label,p_1\n0,0.2\n1,0.7\n")
+    assert "1 minus that risk" in run("simulate", risks, "--out", tmp_path).stderr

@@ -125,7 +125,7 @@ def zipped(text):
         ("a,0.5,0.5,\nlabel,p_a,p_b,note\nb,0.2,0.8,\n", "no header"),
         ("target,target,prediction\n1,2,3\n", "2 columns called 'target'"),
         ("Target,TARGET,prediction\n1,2,3\n", "could mean any of the columns"),
-        ("label,p_a\na,1\n", "no model outputs"),
+        ("label,p_a\na,1\n", "two or more classes"),
         ('[{"target": 1}]', "JSON"),
         (b"\xd0\xcf\x11\xe0\xa1\xb1", ".xls"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR\x01", "not a text file"),

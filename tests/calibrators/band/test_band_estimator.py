@@ -12,7 +12,7 @@ from fedcp.client.calibrators import BandOutlierWarning, PredictionBand
 from fedcp.common.errors import InputError
 from fedcp.common.files.documents import to_json
 
-pytestmark = pytest.mark.filterwarnings("error", "ignore:3 rows are too few")
+pytestmark = pytest.mark.filterwarnings("error", "ignore:3 calibration rows are too few")
 
 
 @pytest.mark.parametrize("scale", [1e-6, 1e6])

@@ -31,7 +31,7 @@ def test_aci_is_the_conformal_quantile_at_a_moving_level(rate, decay):
 def test_aci_warns_only_where_scores_are_too_few():
     assert AdaptiveConformal(max_score=50).run(SCORES).max() == 50
     assert AdaptiveConformal().conformalize(SCORES).n_steps_ == 600
-    with pytest.warns(TooFewRowsWarning, match="5 rows"):
+    with pytest.warns(TooFewRowsWarning, match="5 calibration rows"):
         AdaptiveConformal().conformalize(SCORES[:5])
     with pytest.warns(TooFewRowsWarning):
         assert AdaptiveConformal().predict() == math.inf
