@@ -53,8 +53,6 @@ def server(
 
     write_job_report(loaded.out, report)
     say(report["summary"])
-    for caution in report.get("cautions", ()) if loaded.job != "survey" else ():
-        tell(f"warning: {caution}")
     print_table(
         ["site", "took part", "ε spent"],
         (
@@ -73,6 +71,8 @@ def server(
     if loaded.job == "survey":
         print_survey(report, loaded.out)
     else:
+        for caution in report.get("cautions", ()):
+            tell(f"warning: {caution}")
         say(f"Wrote {loaded.out / 'report.html'}")
 
 

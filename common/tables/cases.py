@@ -157,7 +157,7 @@ def _detect_kind(table: Table, options: ReadOptions, need_truth: bool) -> str:
                 f"say which with --label-column {target} or --target-column {target}"
             )
     if not kinds and classes:
-        _class_columns(table, options)  # says that one column is too few
+        raise _too_few_classes(table, len(classes))
     if not kinds:
         raise InputError(
             f"{printable(str(table.path))} holds no model outputs: it needs a p_<class> column for "
@@ -188,15 +188,16 @@ def _label_column(table: Table, options: ReadOptions) -> str:
 def _class_columns(table: Table, options: ReadOptions) -> dict[str, str]:
     columns = probability_columns(table, options)
     if len(columns) < 2:
-        raise InputError(
-            f"{printable(str(table.path))} needs a p_<class> column for each of two or more "
-            f"classes; its columns are {listed(table.columns)}"
-            + (
-                ". With one risk, add a column for the other class: 1 minus that risk"
-                * len(columns)
-            )
-        )
+        raise _too_few_classes(table, len(columns))
     return columns
+
+
+def _too_few_classes(table: Table, found: int) -> InputError:
+    remedy = ". With one risk, add a column for the other class: 1 minus that risk" if found else ""
+    return InputError(
+        f"{printable(str(table.path))} needs a p_<class> column for each of two or more "
+        f"classes; its columns are {listed(table.columns)}{remedy}"
+    )
 
 
 def _matrix(table: Table, columns: Sequence[str]) -> Floats:

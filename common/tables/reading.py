@@ -23,7 +23,7 @@ from .table import Sheet, Table
 from .totals import refuse_totals, rows_called_totals
 from .workbooks import read_workbook
 
-__all__ = ["filled_categories", "read_sheet", "read_site_tables", "read_table"]
+__all__ = ["filled_categories", "read_site_tables", "read_table"]
 
 _NOT_READ = {
     rb"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected workbook",
@@ -40,10 +40,7 @@ def read_table(path: PathLike, options: ReadOptions | None = None, *, guess: boo
 
     Without `guess`, a code page or a decimal comma is refused unless `options` names it.
     """
-    return Table(read_sheet(path, options or ReadOptions(), guess=guess))
-
-
-def read_sheet(path: PathLike, options: ReadOptions, *, guess: bool = True) -> Sheet:
+    options = options or ReadOptions()
     name = printable(str(path))
     grid, delimiter, code_page = _read_grid(path, name, options, guess)
     totals = rows_called_totals(grid)
@@ -58,7 +55,7 @@ def read_sheet(path: PathLike, options: ReadOptions, *, guess: bool = True) -> S
         guess=guess,
     )
     refuse_totals(sheet, totals, name)
-    return sheet
+    return Table(sheet)
 
 
 def read_site_tables(

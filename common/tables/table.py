@@ -1,6 +1,7 @@
 """A table whose cells are read as numbers or as names on demand, and know their place."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from ..text import printable
 from ..validation import Floats, Ints
 from .names import folded, listed, shown, tidy
 from .numbers import Parsed, marks_shown, parse_numbers
+from .options import ReadOptions
 
 __all__ = ["Sheet", "Table"]
 
@@ -79,6 +81,12 @@ class Sheet:
             parts = [codes[part.to_numpy()] for part in pc.index_in(cells, distinct).chunks]
             self._encoded[column] = np.concatenate(parts), names
         return self._encoded[column]
+
+    @cached_property
+    def has_decimal_commas(self) -> bool:
+        """Say whether the file uses them, with no cell that leaves it in doubt."""
+        columns = [self.parsed(name) for name in self.cells if self.is_numeric(name)]
+        return any(c.mark == "," for c in columns) and not any(c.ambiguous.any() for c in columns)
 
     @cached_property
     def _usual_mark(self) -> str | None:
@@ -175,6 +183,14 @@ class Table:
             occurs = np.bincount(codes, minlength=len(names)) > 0
             present, codes = np.flatnonzero(occurs), (occurs.cumsum() - 1)[codes]
         return codes.astype(np.int64, copy=False), [names[code] for code in present]
+
+    def with_conventions(self, options: ReadOptions) -> ReadOptions:
+        """Return `options`, plus what `read_table(..., guess=False)` would otherwise ask for."""
+        return replace(
+            options,
+            encoding=options.encoding or self._sheet.code_page,
+            decimal=options.decimal or ("," if self._sheet.has_decimal_commas else None),
+        )
 
     def locate(self, row: int) -> str:
         """Name the file and row, as an editor or a spreadsheet numbers it."""

@@ -8,7 +8,6 @@ import numpy as np
 
 from ...common.errors import InputError
 from ...common.tables import read_site_tables
-from ...common.tables.conventions import with_conventions
 from ...common.wire.jobs import CalibrateJob, Job, SurveyJob, TrainJob
 from ...server.calibrate import check_run
 from ..files import read_sites
@@ -32,18 +31,15 @@ def _calibrate(paths: Sequence[Path], choices: Choices) -> Contents:
     task, _ = infer_task(data, **{**choices.scoring, **described})
     check_run(task, choices.settings)
     holdings_of(data, task, np.random.default_rng())
-    offers = {
-        path: {
-            "data": str(path.resolve()),
-            "reading": asdict(with_conventions(path, reading)),
+    sites = {}
+    for name, table in read_site_tables(paths, reading).items():
+        offer = {
+            "data": str(table.path.resolve()),
+            "reading": asdict(table.with_conventions(reading)),
             "task": task.model_dump(exclude_defaults=True),
         }
-        for path in paths
-    }
-    return CalibrateJob(task=task, settings=choices.settings), {
-        name: TrialSite({"calibrate": offers[table.path]})
-        for name, table in read_site_tables(paths, reading).items()
-    }
+        sites[name] = TrialSite({"calibrate": offer})
+    return CalibrateJob(task=task, settings=choices.settings), sites
 
 
 def _survey(paths: Sequence[Path], choices: Choices) -> Contents:
