@@ -6,7 +6,7 @@ from scipy.stats import norm
 
 from fedcp.client.calibrators import PredictionBand
 from fedcp.common.conformal.quantiles import conformal_quantile
-from fedcp.simulations.reports.style import COLOURS, figure, png
+from fedcp.common.reports.style import COLOURS, figure, png
 from harness import FIGURES
 
 

@@ -24,7 +24,7 @@ from fedcp.client.calibrators import (
 from fedcp.client.calibrators.kernels import median_gamma
 from fedcp.common.conformal.quantiles import conformal_quantile
 from fedcp.common.errors import TooFewRowsWarning
-from fedcp.simulations.reports.style import MARKERS, figure, png
+from fedcp.common.reports.style import MARKERS, figure, png
 from harness import FIGURES, Targets, reference_file
 
 ALPHA, WORDS = 0.1, 1000

@@ -18,7 +18,7 @@ from fedcp.client.calibrators.online import (
     mean_pinball_loss,
     running_coverage,
 )
-from fedcp.simulations.reports.style import COLOURS, figure, png
+from fedcp.common.reports.style import COLOURS, figure, png
 from harness import FIGURES, Targets, reference_file
 
 # What conformalopt 0.1.0 gives: loss, mean threshold and (rate, order, bias).

@@ -7,7 +7,7 @@ import numpy as np
 from fedcp.client.calibrators.stable import KernelHuberRidge, LooseBoundWarning, StableConformal
 from fedcp.common.conformal.quantiles import conformal_quantile
 from fedcp.common.files.atomic import write_atomically
-from fedcp.simulations.reports.style import COLOURS, MARKERS, figure, png
+from fedcp.common.reports.style import COLOURS, MARKERS, figure, png
 from harness import FIGURES
 
 

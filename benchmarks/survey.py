@@ -45,9 +45,9 @@ def command(path: Path, name: str) -> tuple[float, float, float]:
 def accuracy(path: Path, name: str, targets: Targets) -> float:
     """Compare many noisy runs with one that has no noise, and return that one's coverage."""
     plan, rng = plan_survey([path], name, epsilon=EPSILON), np.random.default_rng(0)
-    holdings, noiseless = plan.holdings(), plan.settings.model_copy(update={"epsilon": math.inf})
+    datasets, noiseless = plan.datasets(), plan.settings.model_copy(update={"epsilon": math.inf})
     exact, *runs = (
-        survey_in_process(holdings, plan.task, settings, rng)["calibrators"][name]
+        survey_in_process(datasets, plan.task, settings, rng)["calibrators"][name]
         for settings in (noiseless, *[plan.settings] * RUNS)
     )
     targets.at_least(f"{name}, noise-free coverage", exact["coverage"], 0.88)

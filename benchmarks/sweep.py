@@ -3,7 +3,7 @@
     python benchmarks/sweep.py [overhead] [workers] [memory] [--runs 1000]
 
 Each sweep runs in a fresh process, after a tiny one has loaded the libraries and started the
-workers. Drawing data, measuring coverage, the journal, the tables and the report all count.
+workers. Drawing data, measuring coverage, the checkpoint, the tables and the report all count.
 """
 
 import argparse

@@ -4,9 +4,9 @@ import argparse
 import tempfile
 
 from fedcp.common.files.atomic import write_atomically
-from fedcp.simulations.reports.style import figure, png
-from fedcp.simulations.reports.sweep_figures import draw, series_of
+from fedcp.common.reports.style import figure, png
 from fedcp.simulations.sweeps import sweep
+from fedcp.simulations.sweeps.figures import draw, series_of
 from harness import FIGURES
 
 EPSILONS = (0.3, 1, 3, 8)

@@ -21,7 +21,7 @@ __all__ = ["Columns", "Predictor", "Use", "interval_columns", "open_for", "set_c
 Columns = tuple[Sequence[str], Iterable[Sequence[Any]]]  # a header, and the rows below it
 
 # Each of these modules has a `load_predictor`, and is imported only for its own kind of file.
-_LOADERS = {"local-calibrator": ".local", "trained-calibration": ".training"}
+_LOADERS = {"local-calibrator": ".local", "trained-calibration": ".jobs.train.trained"}
 _CHUNK = 2**14
 
 

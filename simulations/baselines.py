@@ -7,10 +7,10 @@ import numpy as np
 from scipy.special import bdtr, betainc
 
 from ..client.calibration import Calibration
-from ..client.finishing.alone import order_statistics, split_conformal
-from ..client.finishing.finish import finish
-from ..client.finishing.label_mix import known_counts
-from ..client.site.holdings import ScoreHoldings
+from ..client.jobs.calibrate.dataset import ScoreDataset
+from ..client.jobs.calibrate.finishing.alone import order_statistics, split_conformal
+from ..client.jobs.calibrate.finishing.finish import finish
+from ..client.jobs.calibrate.finishing.label_mix import known_counts
 from ..common.conformal.mixes import shift_weights
 from ..common.conformal.quantiles import conformal_rank, weighted_quantile
 from ..common.conformal.rows import ScoredRows
@@ -29,12 +29,12 @@ _PROMISES = {
 
 
 def baseline(
-    holdings: Mapping[str, ScoreHoldings], task: Task, settings: Settings
+    datasets: Mapping[str, ScoreDataset], task: Task, settings: Settings
 ) -> dict[str, Calibration]:
     """Return each site's calibration by the baseline that `settings.method` names."""
     if settings.method == "local":
         outcome = Outcome(task=task, settings=settings, release=None)
-        return {name: finish(outcome, name, held) for name, held in holdings.items()}
+        return {name: finish(outcome, name, held) for name, held in datasets.items()}
     guarantee, statement = _PROMISES[settings.method]
     return {
         name: Calibration(
@@ -50,12 +50,12 @@ def baseline(
             notes=("A baseline with no privacy: it uses every site's exact rows.",),
         )
         for name, thresholds in zip(
-            holdings, _thresholds(list(holdings.values()), task, settings), strict=True
+            datasets, _thresholds(list(datasets.values()), task, settings), strict=True
         )
     }
 
 
-def _thresholds(sites: list[ScoreHoldings], task: Task, settings: Settings) -> list:
+def _thresholds(sites: list[ScoreDataset], task: Task, settings: Settings) -> list:
     alpha, rows = settings.alpha, [site.rows for site in sites]
     if settings.method == "fedcp-qq":  # Humbert, Le Bars, Bellet and Arlot, 2023
         ranks, chosen = quantile_of_quantiles_ranks(tuple(len(r) for r in rows), alpha)

@@ -10,19 +10,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..client.calibration import Calibration
-from ..client.site.holdings import ScoreHoldings
+from ..client.jobs.calibrate.dataset import ScoreDataset
 from ..common.conformal.rows import ScoredRows
 from ..common.conformal.task import Task
 from ..common.errors import InputError, TooFewRowsWarning
 from ..common.files.atomic import PathLike
 from ..common.messages.settings import BASELINES, Settings
 from ..common.validation import check_choice, check_count
-from ..server.calibrate import check_run
 from ..server.federation import Progress
+from ..server.jobs.calibrate.protocol import check_run
 from .baselines import baseline
 from .runtimes.inprocess import calibrate_in_process
 from .saving import save_sites
-from .sites import SiteData, as_sites, at_site, holdings_of, infer_task
+from .sites import SiteData, as_sites, at_site, datasets_of, infer_task
 
 __all__ = ["RUNTIMES", "Simulation", "simulate", "warn_of_infinite"]
 
@@ -56,7 +56,7 @@ class Simulation:
 
     def save(self, folder: PathLike) -> None:
         """Write report.json, report.html and sites/<site>.json."""
-        from .reports.calibration import write_report
+        from ..server.jobs.calibrate.page import write_report
 
         save_sites(folder, self.sites)
         write_report(folder, self.report)
@@ -137,15 +137,15 @@ def simulate(
     if drop_at and not (in_process and set(drop_at) <= set(data)):
         raise InputError("drop_at must name sites of an in-process run")
     rng = np.random.default_rng(None if seed is None else check_count(seed, "seed", least=0))
-    holdings = holdings_of(data, task, rng)
+    datasets = datasets_of(data, task, rng)
 
     seeded = seed is not None and in_process and method not in BASELINES
     if method in BASELINES:
-        calibrations = baseline(holdings, task, settings)
-        report = _baseline_report(holdings, task, settings)
+        calibrations = baseline(datasets, task, settings)
+        report = _baseline_report(datasets, task, settings)
     elif in_process:
         calibrations, report = calibrate_in_process(
-            holdings,
+            datasets,
             task,
             settings,
             rng=rng if seeded else None,
@@ -168,7 +168,7 @@ def simulate(
         "simulated_noise": seeded,
         "taken_from_rows": inferred,
         "sites": {
-            name: _describe(calibrations[name], holdings[name].rows) for name in calibrations
+            name: _describe(calibrations[name], datasets[name].rows) for name in calibrations
         },
     }
     warn_of_infinite(calibrations)
@@ -189,7 +189,7 @@ def _describe(calibration: Calibration, rows: ScoredRows) -> dict[str, Any]:
 
 
 def _baseline_report(
-    holdings: Mapping[str, ScoreHoldings], task: Task, settings: Settings
+    datasets: Mapping[str, ScoreDataset], task: Task, settings: Settings
 ) -> dict[str, Any]:
     epsilon = 0.0 if settings.method == "local" else math.inf
     spent = {"epsilon": epsilon, "epsilon_if_all_collude": epsilon, "delta": settings.delta}
@@ -199,11 +199,11 @@ def _baseline_report(
         "protocol": settings.method,
         "summary": f"The baseline {settings.method}: "
         + ("it has no privacy." if epsilon else "each site calibrates alone and sends nothing."),
-        "participants": list(holdings),
+        "participants": list(datasets),
         "dropped": {},
         "repeated_rounds": 0,
         "rounds": [],
-        "privacy": dict.fromkeys(holdings, spent),
+        "privacy": dict.fromkeys(datasets, spent),
     }
 
 

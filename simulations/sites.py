@@ -1,4 +1,4 @@
-"""From the arrays that a user gives `simulate`, to a public task and each site's holdings."""
+"""From the arrays that a user gives `simulate`, to a public task and each site's datasets."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..client.site.holdings import ScoreHoldings
+from ..client.jobs.calibrate.dataset import ScoreDataset
 from ..common.conformal.inputs import sorted_classes
 from ..common.conformal.task import Task
 from ..common.errors import InputError
 from ..common.limits import MAX_NAME_LENGTH, MAX_SITES
 from ..common.validation import as_floats, as_matrix, as_vector
 
-__all__ = ["SiteData", "as_sites", "at_site", "holdings_of", "infer_task"]
+__all__ = ["SiteData", "as_sites", "at_site", "datasets_of", "infer_task"]
 
 _TARGET_BINS = 10
 
@@ -102,15 +102,15 @@ def _classes_of(outputs: Any) -> Sequence[Any]:
     return range(max(shape[1], 2) if len(shape) == 2 else 2)  # a bad shape is reported later
 
 
-def holdings_of(
+def datasets_of(
     sites: Mapping[str, SiteData], task: Task, rng: np.random.Generator
-) -> dict[str, ScoreHoldings]:
+) -> dict[str, ScoreDataset]:
     """Check and score every site's rows. An error names the site."""
-    holdings = {}
+    datasets = {}
     for name, site in sites.items():
         with at_site(name):
-            holdings[name] = ScoreHoldings.from_outputs(task, **vars(site), rng=rng)
-    return holdings
+            datasets[name] = ScoreDataset.from_outputs(task, **vars(site), rng=rng)
+    return datasets
 
 
 @contextmanager

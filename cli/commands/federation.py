@@ -49,7 +49,7 @@ def server(
     with _as_service():
         report = serve(loaded, insecure=insecure)
 
-    from ...simulations.reports.jobs import write_job_report
+    from ...server.jobs.pages import write_job_report
 
     write_job_report(loaded.out, report)
     say(report["summary"])
@@ -91,8 +91,8 @@ def site(
     insecure: _Insecure = False,
 ) -> None:
     """Take part in a run, on the owner's terms, and write this site's own result."""
-    from ...client.network.attend import attend, ready_agent
     from ...client.network.config import SiteConfig
+    from ...client.network.participation import participate, ready_agent
 
     loaded = SiteConfig.load(
         _config_in(config, "site.toml"), server=server, out=out and out.resolve(), wait=wait
@@ -103,7 +103,7 @@ def site(
             ready_agent(loaded)
             say("The site is ready.")
             return
-        for ending in attend(loaded, insecure=insecure, keep_serving=keep_serving):
+        for ending in participate(loaded, insecure=insecure, keep_serving=keep_serving):
             say(ending)
 
 

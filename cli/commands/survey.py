@@ -71,7 +71,7 @@ def survey(
 
     The tables are those of fedcp local. Writes DIR/report.html and DIR/report.json.
     """
-    from ...simulations.reports.survey import write_report
+    from ...server.jobs.survey.page import write_report
     from ...simulations.survey import survey as run
 
     with progress_bar("Surveying") as progress:

@@ -17,7 +17,7 @@ from flwr.clientapp import ClientApp
 from flwr.proto.transport_pb2 import ClientMessage
 from flwr.proto.transport_pb2_grpc import FlowerServiceStub
 
-from ...common.wire.carriage import FIELD, GRPC_OPTIONS, content_of, frame_in
+from ...common.wire.flower import FIELD, GRPC_OPTIONS, content_of, frame_in
 
 __all__ = ["Visit", "visit"]
 

@@ -146,7 +146,7 @@ class Agent:
             return _decline("job", f"the config has no [{ask.job}] table")
         site = Site(
             name=self.config.name,
-            holdings=self.service(ask.job).holdings,
+            dataset=self.service(ask.job).dataset,
             ledger=self.ledger,
             policy=self.config.privacy.policy,
             noise=self._noise,

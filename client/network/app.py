@@ -6,7 +6,7 @@ from collections.abc import Callable
 from flwr.app import Context, Message
 from flwr.clientapp import ClientApp
 
-from ...common.wire.carriage import content_of, frame_in
+from ...common.wire.flower import content_of, frame_in
 from ...common.wire.frames import Declined, encode
 from .agent import Agent
 from .config import SiteConfig

@@ -12,10 +12,10 @@ from ...common.errors import InputError
 from ...common.tables import ReadOptions, Table, cases_from, read_table
 from ...common.tables.cases import SCORE_KINDS, rows_of_site
 from ...common.tables.mixes import label_counts_from
-from ..site.holdings import ScoreHoldings
+from ..jobs.calibrate.dataset import ScoreDataset
 from .config import CalibrateOffer
 
-__all__ = ["own_table", "score_holdings"]
+__all__ = ["own_table", "score_dataset"]
 
 _ARRAYS = {"outputs", "truth", "persons", "label_counts", "unlabelled"}
 
@@ -26,7 +26,7 @@ def own_table(path: Path, site: str, options: ReadOptions) -> Table:
     return rows_of_site(table, site, options) if options.site or table.find("site") else table
 
 
-def score_holdings(offer: CalibrateOffer, site: str) -> ScoreHoldings:
+def score_dataset(offer: CalibrateOffer, site: str) -> ScoreDataset:
     """Return the checked rows. `data` is a table, or NumPy arrays in a .npz file."""
     task, options = offer.task, offer.reading
     classes = task.classes or None
@@ -46,7 +46,7 @@ def score_holdings(offer: CalibrateOffer, site: str) -> ScoreHoldings:
         table = own_table(offer.unlabelled, site, plain)
         given["unlabelled"] = cases_from(table, plain, classes=classes, need_truth=False).outputs
     try:
-        return ScoreHoldings.from_outputs(task, **given)
+        return ScoreDataset.from_outputs(task, **given)
     except InputError as error:
         raise InputError(f"{offer.data}: {error}") from None
 

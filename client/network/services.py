@@ -12,9 +12,9 @@ from ...common.messages.outcome import Outcome
 from ...common.messages.training import TrainingOutcome
 from ...common.wire.jobs import CalibrateJob, Job, JobName, JobOutcome, SurveyJob, TrainJob
 from ..calibration import Calibration
-from ..site.release import Holdings
+from ..site.release import Dataset
 from .config import SiteConfig
-from .rows import own_table, score_holdings
+from .rows import own_table, score_dataset
 
 __all__ = ["Service", "open_service"]
 
@@ -26,7 +26,7 @@ _READING_FLAG = re.compile(
 
 class Service(Protocol):
     @property
-    def holdings(self) -> Holdings: ...
+    def dataset(self) -> Dataset: ...
 
     def suits(self, job: Job) -> bool:
         """Say whether the job's public settings are this site's, without looking at a row."""
@@ -54,17 +54,17 @@ class _Calibrate:
     def __init__(self, config: SiteConfig) -> None:
         assert config.calibrate is not None
         self._site, self._path = config.name, config.out / "calibration.json"
-        self.holdings = score_holdings(config.calibrate, config.name)
+        self.dataset = score_dataset(config.calibrate, config.name)
 
     def suits(self, job: Job) -> bool:
-        return isinstance(job, CalibrateJob) and job.task == self.holdings.task
+        return isinstance(job, CalibrateJob) and job.task == self.dataset.task
 
     def finish(self, outcome: JobOutcome, privacy: dict[str, float]) -> Path:
-        from ..finishing.finish import finish
+        from ..jobs.calibrate.finishing.finish import finish
 
         if not isinstance(outcome, Outcome):
             raise ProtocolError("the server's result is not that of a calibration")
-        calibration = replace(finish(outcome, self._site, self.holdings), privacy=privacy)
+        calibration = replace(finish(outcome, self._site, self.dataset), privacy=privacy)
         calibration.save(self._path)
         _log_notes(calibration)
         return self._path
@@ -72,16 +72,16 @@ class _Calibrate:
 
 class _Survey:
     def __init__(self, config: SiteConfig) -> None:
-        from ..survey import Offer, SurveyHoldings
+        from ..jobs.survey import Offer, SurveyDataset
 
         given = config.survey
         assert given is not None
         offer = Offer(**given.model_dump(exclude={"data", "reading", "task"}, exclude_none=True))
         table = own_table(given.data, config.name, given.reading)
-        self.holdings = SurveyHoldings.from_table(given.task, table, given.reading, offer)
+        self.dataset = SurveyDataset.from_table(given.task, table, given.reading, offer)
 
     def suits(self, job: Job) -> bool:
-        return isinstance(job, SurveyJob) and job.task == self.holdings.task
+        return isinstance(job, SurveyJob) and job.task == self.dataset.task
 
     def finish(self, outcome: JobOutcome, privacy: dict[str, float]) -> None:
         pass
@@ -89,23 +89,23 @@ class _Survey:
 
 class _Train:
     def __init__(self, config: SiteConfig) -> None:
-        from ..training import TrainingHoldings
+        from ..jobs.train.dataset import TrainingDataset
 
         given = config.train
         assert given is not None
         self._site, self._path = config.name, config.out / "trained.json"
         table = own_table(given.data, config.name, given.reading)
-        self.holdings = TrainingHoldings.open(
+        self.dataset = TrainingDataset.open(
             given.problem, table, config.state, reading=given.reading, module=given.module
         )
 
     def suits(self, job: Job) -> bool:
-        return isinstance(job, TrainJob) and self.holdings.suits(job)
+        return isinstance(job, TrainJob) and self.dataset.suits(job)
 
     def finish(self, outcome: JobOutcome, privacy: dict[str, float]) -> Path:
         if not isinstance(outcome, TrainingOutcome):
             raise ProtocolError("the server's result is not that of a training run")
-        trained = self.holdings.finish(outcome, self._site).with_privacy(privacy)
+        trained = self.dataset.finish(outcome, self._site).with_privacy(privacy)
         trained.save(self._path)
         _log_notes(trained.calibration)
         return self._path

@@ -17,7 +17,7 @@ from ...common.queries import Query
 from ...common.validation import Ints, check_count
 from .ledger import Ledger
 
-__all__ = ["Holdings", "Masks", "Policy", "Site", "SplitHoldings"]
+__all__ = ["Dataset", "Masks", "PartitionedDataset", "Policy", "Site"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,7 +33,7 @@ class Policy:
         check_count(self.colluders, "colluders")
 
 
-class Holdings(Protocol):
+class Dataset(Protocol):
     """A site's rows, validated before the first request."""
 
     def check(self, query: Query) -> None:
@@ -45,8 +45,8 @@ class Holdings(Protocol):
 
 
 @runtime_checkable
-class SplitHoldings(Protocol):
-    """Holdings that divide their rows into disjoint parts, whose costs do not add."""
+class PartitionedDataset(Protocol):
+    """Dataset that divide their rows into disjoint parts, whose costs do not add."""
 
     def scope(self, query: Query) -> tuple[str, str]:
         """Name the division, and the one part of it that `total` reads.
@@ -70,7 +70,7 @@ class Masks(Protocol):
 @dataclass(frozen=True, kw_only=True)
 class Site:
     name: str
-    holdings: Holdings
+    dataset: Dataset
     ledger: Ledger
     policy: Policy
     noise: Noise
@@ -81,14 +81,14 @@ class Site:
         """Check, charge the ledger, sum over the rows, add noise, and mask."""
         self._check(request)
         query, cost = request.query, request.cost
-        if isinstance(self.holdings, SplitHoldings):
-            partition, part = self.holdings.scope(query)
+        if isinstance(self.dataset, PartitionedDataset):
+            partition, part = self.dataset.scope(query)
             cost = replace(cost, partition=partition, part=part)
         self.ledger.charge(cost, request.context, run=request.run, query=query.kind)
         noise = self.sgd_noise if cost.sampled else self.noise
         answer = np.zeros(query.length, dtype=np.int64)
         for _ in range(query.steps):
-            exact = self.holdings.total(query, self.name, answer)
+            exact = self.dataset.total(query, self.name, answer)
             answer = answer + (noise.add(exact, request.scale) if request.scale else exact)
         return self.masks.apply(request, answer) if request.aggregation == "secure" else answer
 
@@ -105,4 +105,4 @@ class Site:
                     f"the owner requires noise for {self.policy.colluders}+ colluders"
                 )
             self.masks.check(request)
-        self.holdings.check(request.query)
+        self.dataset.check(request.query)

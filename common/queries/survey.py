@@ -9,7 +9,7 @@ from ..conformal.layout import CALIBRATORS, CalibratorName, Layout
 from ..limits import MAX_ROWS, MAX_ROWS_PER_PERSON, MAX_SITES
 from ..values import Name, Value
 from .base import UNIT, Query
-from .tally import Scale, Tally
+from .block_vectors import BlockVectors, Scale
 
 __all__ = [
     "MAX_GROUPS",
@@ -94,14 +94,16 @@ class SurveyQuery(Query):
 
     @property
     def length(self) -> int:
-        return 1 + len(CALIBRATORS) if self.calibrator is None else len(self.tally.weights)
+        return 1 + len(CALIBRATORS) if self.calibrator is None else len(self.vectors.weights)
 
     @property
     def sensitivity(self) -> float:
-        return UNIT * self.task.rows_per_person if self.calibrator is None else self.tally.diameter
+        return (
+            UNIT * self.task.rows_per_person if self.calibrator is None else self.vectors.diameter
+        )
 
     @property
-    def tally(self) -> Tally:
+    def vectors(self) -> BlockVectors:
         """The clipping of a block's statistics. A mean of many rows needs less room than one."""
         terms, classes = self.terms, len(self.task.classes)
         target, widest = 1 - terms.alpha, terms.max_width
@@ -114,7 +116,7 @@ class SurveyQuery(Query):
             edges = np.arange(1.0, min(classes, _BINS) + 1)
         else:
             edges = np.linspace(0, widest, _BINS + 1)[1:]
-        return Tally(
+        return BlockVectors(
             coverage=Scale(lowest, 1.0, target),
             size=Scale(0.0, widest, widest / 3),
             loss=Scale(0.0, worst, worst / 4),

@@ -20,14 +20,14 @@ def label_counts_from(table: Table, options: ReadOptions, classes: Sequence[str]
     label = table.require(options.label or "label", "--label-column")
     labels = label_codes(table, label, classes)
     if not table.find("count"):
-        tally = np.bincount(labels, minlength=len(classes)).astype(np.float64)
+        counts = np.bincount(labels, minlength=len(classes)).astype(np.float64)
         others = set(table.columns) - {label, table.find(options.site or "site")}
-        if tally.max() == 1 and len(others) == 1 and table.is_numeric(other := others.pop()):
+        if counts.max() == 1 and len(others) == 1 and table.is_numeric(other := others.pop()):
             raise InputError(
                 f"{printable(str(table.path))} lists each label once, beside {shown(other)}. "
                 "If that column counts the cases, call it 'count'; if not, delete it"
             )
-        return tally
+        return counts
     counts = table.numbers("count")
     if (bad := (counts < 0) | (counts > 2**53) | (counts != counts.round())).any():
         row = int(bad.argmax())

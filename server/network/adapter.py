@@ -26,7 +26,7 @@ from flwr.supercore.task_identity import TaskIdentity
 
 from ...common.errors import InputError
 from ...common.limits import MAX_SITES
-from ...common.wire.carriage import FIELD, GRPC_OPTIONS, LAST, content_of, frame_in
+from ...common.wire.flower import FIELD, GRPC_OPTIONS, LAST, content_of, frame_in
 
 __all__ = ["GrpcGrid", "listening"]
 

@@ -15,8 +15,8 @@ from ...common.identity.roster import Roster
 from ...common.wire.frames import Result
 from ..federation import Progress
 from .config import ServerConfig
+from .connections import Connections
 from .jobs import check_job, run_job
-from .lobby import Lobby
 from .rejoining import RejoiningFederation
 from .transport import GridTransport
 
@@ -47,10 +47,10 @@ class Run:
 
     def conduct(self, grid: Grid) -> None:
         config, job = self.config, self.config.chosen
-        lobby = Lobby(grid, self.roster, job, timeout=config.round_timeout, watch=self.watch)
-        transport = GridTransport(lobby, rejoin_wait=config.rejoin_wait)
+        links = Connections(grid, self.roster, job, timeout=config.round_timeout, watch=self.watch)
+        transport = GridTransport(links, rejoin_wait=config.rejoin_wait)
         try:
-            sites, absent = self._gather(lobby)
+            sites, absent = self._gather(links)
             federation = RejoiningFederation(transport, sites, self.progress)
             outcome, report = run_job(federation, config)
             result = Result(job=job.name, run=federation.run, outcome=outcome)
@@ -64,19 +64,19 @@ class Run:
             "rejoined": federation.rejoined,
             "roster": self.roster.fingerprint,
             "delivered": delivered,
-            "turned_away": lobby.turned_away,
+            "turned_away": links.turned_away,
             "bytes": transport.traffic,
         }
         kind = "survey-report" if job.name == "survey" else "report"
         write_document(config.out / "report.json", kind, self.report)
 
-    def _gather(self, lobby: Lobby) -> tuple[list[str], dict[str, str]]:
+    def _gather(self, links: Connections) -> tuple[list[str], dict[str, str]]:
         """Return the sites that will take part, and why each other one will not."""
         listed, wait = self.roster.sites, self.config.wait
         _log.info("Waiting up to %g s for %d site(s).", wait, len(listed))
-        lobby.wait_until(lambda: len(lobby.seats) == len(listed), wait)
-        absent = {site: "it did not join" for site in listed if site not in lobby.seats}
-        absent |= {site: seat.declined for site, seat in lobby.seats.items() if seat.declined}
+        links.wait_until(lambda: len(links.by_site) == len(listed), wait)
+        absent = {site: "it did not join" for site in listed if site not in links.by_site}
+        absent |= {site: link.declined for site, link in links.by_site.items() if link.declined}
         sites = [site for site in listed if site not in absent]
         if len(sites) < self._fewest:
             why = "; ".join(f"{site!r}: {reason}" for site, reason in absent.items())

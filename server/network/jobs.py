@@ -3,9 +3,9 @@
 from typing import Any
 
 from ...common.wire.jobs import CalibrateJob, JobOutcome, SurveyJob
-from ..calibrate import calibrate, check_run
 from ..federation import Federation
-from ..training import starting_weights, train
+from ..jobs.calibrate.protocol import calibrate, check_run
+from ..jobs.train.protocol import starting_weights, train
 from .config import ServerConfig
 
 __all__ = ["check_job", "run_job"]
@@ -28,7 +28,7 @@ def run_job(federation: Federation, config: ServerConfig) -> tuple[JobOutcome, d
     if isinstance(job, CalibrateJob):
         return calibrate(federation, job.task, job.settings)
     if isinstance(job, SurveyJob):
-        from ..survey import survey
+        from ..jobs.survey import survey
 
         return None, survey(federation, job.task, job.settings)
     return train(federation, job, module=config.module)

@@ -1,4 +1,4 @@
-"""Requests and results, carried over any Flower grid to the sites in a lobby."""
+"""Requests and results, carried over any Flower grid to the connected sites."""
 
 import logging
 import time
@@ -10,10 +10,10 @@ from flwr.app import Message
 from ...common.errors import ProtocolError
 from ...common.messages.request import Request
 from ...common.validation import Ints
-from ...common.wire.carriage import frame_in
+from ...common.wire.flower import frame_in
 from ...common.wire.frames import REASONS, Ask, Declined, Dismissal, Result, decode_reply, encode
 from ..federation import Failure
-from .lobby import Lobby
+from .connections import Connections
 
 __all__ = ["GridTransport"]
 
@@ -21,13 +21,13 @@ _log = logging.getLogger(__name__)
 
 
 class GridTransport:
-    def __init__(self, lobby: Lobby, *, rejoin_wait: float) -> None:
-        self.job, self._lobby, self._rejoin_wait = lobby.job, lobby, rejoin_wait
+    def __init__(self, links: Connections, *, rejoin_wait: float) -> None:
+        self.job, self._links, self._rejoin_wait = links.job, links, rejoin_wait
         self._cut_off: set[str] = set()  # in the last exchange
-        self.traffic = {site: {"sent": 0, "received": 0} for site in lobby.roster.sites}
+        self.traffic = {site: {"sent": 0, "received": 0} for site in links.roster.sites}
 
     def exchange(self, request: Request) -> dict[str, Ints | Failure]:
-        lobby, sites = self._lobby, request.participants
+        links, sites = self._links, request.participants
         frame, self._cut_off = encode(Ask(job=self.job.name, request=request)), set()
         self._await(sites)
         replies = self._send(frame, sites)
@@ -36,10 +36,10 @@ class GridTransport:
             if site not in replies:
                 answer: Ints | Failure = Failure("its connection was lost", refused=True)
             elif (reply := replies[site]) is None or reply.has_error():
-                lobby.vacate(site)
+                links.disconnect(site)
                 self._cut_off.add(site)
                 answer = Failure(
-                    f"it did not answer within {lobby.timeout:g} s"
+                    f"it did not answer within {links.timeout:g} s"
                     if reply is None
                     else "its connection was lost, or its reply was too large"
                 )
@@ -52,47 +52,49 @@ class GridTransport:
 
     def returned(self, sites: Collection[str]) -> list[str]:
         """Wait a while for those of `sites` that were just cut off. Return those now back."""
-        missing, seats = sorted(self._cut_off.intersection(sites)), self._lobby.seats
+        missing, present = sorted(self._cut_off.intersection(sites)), self._links.by_site
         if missing:
             self._await(missing)
         # One that now declines may only lack the budget for a whole new run.
-        return [site for site in missing if site in seats]
+        return [site for site in missing if site in present]
 
     def deliver(self, result: Result, expected: Collection[str]) -> list[str]:
         """Send the result to every site present, and wait a while for the `expected` ones.
 
         Return the sites that confirmed it.
         """
-        lobby, frame = self._lobby, encode(result)
+        links, frame = self._links, encode(result)
         deadline, delivered = time.monotonic() + self._rejoin_wait, set[str]()
-        lobby.wait_until(lambda: True, 0)
+        links.wait_until(lambda: True, 0)
         while True:
-            for site, reply in self._send(frame, lobby.seats.keys() - delivered, last=True).items():
+            for site, reply in self._send(
+                frame, links.by_site.keys() - delivered, last=True
+            ).items():
                 if reply is not None and reply.has_content():
                     delivered.add(site)
                 else:
-                    lobby.vacate(site)
+                    links.disconnect(site)
             remaining = deadline - time.monotonic()
             if delivered.issuperset(expected) or remaining <= 0:
                 return sorted(delivered)
-            lobby.wait_until(lambda: bool(lobby.seats.keys() - delivered), remaining)
+            links.wait_until(lambda: bool(links.by_site.keys() - delivered), remaining)
 
     def abandon(self) -> None:
         """Tell the sites that no result will come."""
-        self._send(encode(Dismissal(why="abandoned")), self._lobby.seats, last=True)
+        self._send(encode(Dismissal(why="abandoned")), self._links.by_site, last=True)
 
     def _await(self, sites: Collection[str]) -> None:
-        lobby = self._lobby
-        lobby.wait_until(lambda: all(site in lobby.seats for site in sites), self._rejoin_wait)
+        links = self._links
+        links.wait_until(lambda: all(site in links.by_site for site in sites), self._rejoin_wait)
 
     def _send(
         self, frame: bytes, sites: Iterable[str], *, last: bool = False
     ) -> dict[str, Message | None]:
-        """Return the reply of each site that has a seat, or None where it was silent."""
-        lobby = self._lobby
-        nodes = {lobby.seats[site].node: site for site in sites if site in lobby.seats}
-        messages = [lobby.message(node, frame, last=last) for node in nodes]
-        arrived = lobby.grid.send_and_receive(messages, timeout=lobby.timeout) if nodes else ()
+        """Return the reply of each site that is connected, or None where it was silent."""
+        links = self._links
+        nodes = {links.by_site[site].node: site for site in sites if site in links.by_site}
+        messages = [links.message(node, frame, last=last) for node in nodes]
+        arrived = links.grid.send_and_receive(messages, timeout=links.timeout) if nodes else ()
         replies = {reply.metadata.src_node_id: reply for reply in arrived}
         for node, site in nodes.items():
             self.traffic[site]["received"] += len(frame)

@@ -9,7 +9,7 @@ from typing import get_args
 import numpy as np
 
 from ...client.site.ledger import Ledger
-from ...client.site.release import Holdings, Site
+from ...client.site.release import Dataset, Site
 from ...common.errors import FedcpError, FedcpWarning, InputError
 from ...common.messages.request import Request
 from ...common.messages.settings import Privacy
@@ -130,10 +130,10 @@ def _participants(case: Case) -> list[str]:
     return [SITE, *(f"other-{number}" for number in range(1, case.sites))]
 
 
-def _sites(case: Case, held: Holdings, privacy: Privacy) -> list[Site]:
+def _sites(case: Case, held: Dataset, privacy: Privacy) -> list[Site]:
     """Return the honest sites, the audited one first. Their masks, which would cancel, are off."""
-    holdings = dict.fromkeys(_participants(case)[: case.honest], case.absent) | {SITE: held}
-    return list(simulated_sites(holdings, privacy, rng=None).values())
+    datasets = dict.fromkeys(_participants(case)[: case.honest], case.absent) | {SITE: held}
+    return list(simulated_sites(datasets, privacy, rng=None).values())
 
 
 def _observations(case: Case, sites: Sequence[Site], privacy: Privacy) -> Iterator[Ints]:

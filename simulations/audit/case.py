@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from ...client.site.release import Holdings
+from ...client.site.release import Dataset
 from ...common.queries import Query
 
 __all__ = ["CAP", "PERSON_ROWS", "RUN", "SITE", "Case"]
@@ -22,8 +22,8 @@ class Case:
 
     query: Query
     variant: str
-    absent: Holdings
-    present: Holdings
+    absent: Dataset
+    present: Dataset
     sites: int = 1
     honest: int | None = None
     all_collude: bool = False

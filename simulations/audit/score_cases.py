@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ...client.site.holdings import ScoreHoldings
+from ...client.jobs.calibrate.dataset import ScoreDataset
 from ...common.conformal.ranks import RankScale
 from ...common.conformal.task import Task
 from ...common.queries import LabelCounts, PinballGradient, ScoreHistogram
@@ -30,8 +30,8 @@ def score_cases() -> Iterator[Case]:
     yield Case(
         ScoreHistogram(task=residuals, edges=(0.5,), by_group=True),
         "a target far out of range",
-        ScoreHoldings.from_outputs(residuals, [0.0], [0.1]),
-        ScoreHoldings.from_outputs(residuals, [0.0, 0.0], [0.1, 1e12]),
+        ScoreDataset.from_outputs(residuals, [0.0], [0.1]),
+        ScoreDataset.from_outputs(residuals, [0.0, 0.0], [0.1, 1e12]),
     )
 
     yield Case(_pinball(rows), "one row", *by_row)
@@ -41,14 +41,14 @@ def score_cases() -> Iterator[Case]:
     yield Case(steps, "local steps, secure share", *by_row, sites=17, honest=1)
 
 
-def _neighbours(task: Task) -> tuple[ScoreHoldings, ScoreHoldings]:
+def _neighbours(task: Task) -> tuple[ScoreDataset, ScoreDataset]:
     """Four easy rows, and then also the rows of someone whom the model gets wholly wrong."""
     extra = PERSON_ROWS if task.rows_per_person > 1 else 1
     probabilities = np.array([[1.0, 0.0], [0.0, 1.0]] * 2 + [[1.0, 0.0]] * extra)
     labels = np.array(_CLASSES * 2 + ("b",) * extra)
     persons = np.minimum(np.arange(len(labels)), 4)
-    absent = ScoreHoldings.from_outputs(task, probabilities[:4], labels[:4], persons=persons[:4])
-    return absent, ScoreHoldings.from_outputs(task, probabilities, labels, persons=persons)
+    absent = ScoreDataset.from_outputs(task, probabilities[:4], labels[:4], persons=persons[:4])
+    return absent, ScoreDataset.from_outputs(task, probabilities, labels, persons=persons)
 
 
 def _pinball(task: Task, **steps: Any) -> PinballGradient:

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...client.jobs.survey.dataset import Offer, SurveyDataset
 from ...client.local.calibrator import LocalCalibrator
 from ...client.local.rows import Rows
-from ...client.survey.holdings import Offer, SurveyHoldings
 from ...common.queries.survey import Mode, SurveyQuery, SurveyTask, Terms
 from .case import CAP, PERSON_ROWS, SITE, Case
 
@@ -35,10 +35,10 @@ def _case(task: SurveyTask, variant: str, name: str | None, mode: Mode, alpha: f
     offer = Offer(calibrators=[name] if name else [])
     if mode == "deployed":
         offer = Offer(deployed=[LocalCalibrator.fit("stable", _rows(task, 60), task, alpha=alpha)])
-    absent, nothing = SurveyHoldings(task, _rows(task, 7), offer), np.zeros(query.length, np.int64)
+    absent, nothing = SurveyDataset(task, _rows(task, 7), offer), np.zeros(query.length, np.int64)
     before = absent.total(query, SITE, nothing)
     present = max(
-        (SurveyHoldings(task, _rows(task, 7, outlier), offer) for outlier in _OUTLIERS),
+        (SurveyDataset(task, _rows(task, 7, outlier), offer) for outlier in _OUTLIERS),
         key=lambda held: float(np.linalg.norm(held.total(query, SITE, nothing) - before)),
     )
     return Case(query, variant, absent, present)

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator
 
-from ...client.training.assignment import SECRET_BYTES
-from ...client.training.holdings import TrainingHoldings
-from ...client.training.rows import FeatureRows, as_table
+from ...client.jobs.train.assignment import SECRET_BYTES
+from ...client.jobs.train.dataset import TrainingDataset
+from ...client.jobs.train.rows import FeatureRows, as_table
 from ...common.conformal.task import Task
 from ...common.queries import (
     FeatureMoments,
@@ -53,10 +53,10 @@ def _problem(cap: int) -> Problem:
     return Problem(task=task, features=(Feature(name="x", range=(-1, 1)),))
 
 
-def _neighbours(problem: Problem) -> tuple[TrainingHoldings, TrainingHoldings]:
+def _neighbours(problem: Problem) -> tuple[TrainingDataset, TrainingDataset]:
     people = problem.task.rows_per_person > 1
 
-    def holdings(extra: int) -> TrainingHoldings:
+    def dataset(extra: int) -> TrainingDataset:
         table = as_table(
             {
                 "x": [-1.0, 1.0] + [1e6] * extra,
@@ -66,9 +66,9 @@ def _neighbours(problem: Problem) -> tuple[TrainingHoldings, TrainingHoldings]:
         )
         options = ReadOptions(person="person" if people else None)
         rows = FeatureRows.from_table(table, problem, options)
-        return TrainingHoldings(problem, rows, bytes(SECRET_BYTES))
+        return TrainingDataset(problem, rows, bytes(SECRET_BYTES))
 
-    return holdings(0), holdings(PERSON_ROWS if people else 1)
+    return dataset(0), dataset(PERSON_ROWS if people else 1)
 
 
 def _steps(problem: Problem, *, rate: float, steps: int) -> GradientSteps:

@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 
 from ...client.calibration import Calibration
-from ...client.finishing.finish import finish
-from ...client.site.holdings import ScoreHoldings
+from ...client.jobs.calibrate.dataset import ScoreDataset
+from ...client.jobs.calibrate.finishing.finish import finish
 from ...client.site.ledger import Budget, MemoryLedger
-from ...client.site.release import Holdings, Policy, Site
+from ...client.site.release import Dataset, Policy, Site
 from ...common.conformal.task import Task
 from ...common.errors import RefusalError
 from ...common.messages.request import Request
 from ...common.messages.settings import Privacy, Settings
 from ...common.privacy.noise import Noise, SecureNoise, SeededNoise
 from ...common.validation import Ints
-from ...server.calibrate import calibrate
 from ...server.federation import Failure, Federation, Progress
+from ...server.jobs.calibrate.protocol import calibrate
 
 __all__ = ["DirectCalls", "calibrate_in_process", "simulated_sites"]
 
@@ -34,7 +34,7 @@ class _SkippedMasks:
 
 
 def simulated_sites(
-    holdings: Mapping[str, Holdings], privacy: Privacy, rng: np.random.Generator | None
+    datasets: Mapping[str, Dataset], privacy: Privacy, rng: np.random.Generator | None
 ) -> dict[str, Site]:
     """Return sites whose owners agree to the run. With no `rng`, the noise is the real thing.
 
@@ -45,13 +45,13 @@ def simulated_sites(
     return {
         name: Site(
             name=name,
-            holdings=held,
+            dataset=held,
             ledger=MemoryLedger(Budget(math.inf, privacy.delta)),
             policy=policy,
             noise=noise,
             masks=_SkippedMasks(),
         )
-        for name, held in holdings.items()
+        for name, held in datasets.items()
     }
 
 
@@ -73,7 +73,7 @@ class DirectCalls:
 
 
 def calibrate_in_process(
-    holdings: Mapping[str, ScoreHoldings],
+    datasets: Mapping[str, ScoreDataset],
     task: Task,
     settings: Settings,
     *,
@@ -82,10 +82,10 @@ def calibrate_in_process(
     progress: Progress | None = None,
 ) -> tuple[dict[str, Calibration], dict[str, Any]]:
     """Return each site's calibration, and the server's report."""
-    sites = simulated_sites(holdings, settings, rng)
+    sites = simulated_sites(datasets, settings, rng)
     run = None if rng is None else "simulated"
     federation = Federation(
         DirectCalls(sites, drop_at), list(sites), settings, run=run, progress=progress
     )
     outcome, report = calibrate(federation, task, settings)
-    return {name: finish(outcome, name, held) for name, held in holdings.items()}, report
+    return {name: finish(outcome, name, held) for name, held in datasets.items()}, report

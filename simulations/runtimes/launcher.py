@@ -12,20 +12,24 @@ import threading
 from importlib import import_module
 from multiprocessing.connection import wait
 
-from ...client.network.attend import attend
 from ...client.network.config import SiteConfig
+from ...client.network.participation import participate
 from ...common.errors import FedcpError
 from ...common.privacy.accounting import Spending
 from ...common.privacy.noise import SecureNoise
 
 __all__: list[str] = []
 
-_LIBRARIES = {"calibrate": "finishing.finish", "survey": "survey", "train": "training.custom"}
+_LIBRARIES = {
+    "calibrate": "jobs.calibrate.finishing.finish",
+    "survey": "jobs.survey",
+    "train": "jobs.train.custom",
+}
 
 
 def _site(config: str) -> None:
     try:
-        list(attend(SiteConfig.load(config)))
+        list(participate(SiteConfig.load(config)))
     except FedcpError as error:
         sys.exit(str(error))
 

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
+from ...client.jobs.survey import Offer, SurveyDataset
 from ...client.local import LocalCalibrator
 from ...client.local.rows import Rows
-from ...client.survey import Offer, SurveyHoldings
 from ...common.errors import InputError
 from ...common.files.atomic import PathLike
 from ...common.messages.survey import SurveySettings
@@ -52,12 +52,10 @@ class Plan:
                 audited[name], deployed[name] = _deploy(rows, task, settings)
         return cls(task, settings, audited, deployed, tuple(taken))
 
-    def holdings(self) -> dict[str, SurveyHoldings]:
+    def datasets(self) -> dict[str, SurveyDataset]:
         """Return sites for direct calls."""
         return {
-            name: SurveyHoldings(
-                self.task, rows, Offer(deployed=self.deployed[name], **self._offer)
-            )
+            name: SurveyDataset(self.task, rows, Offer(deployed=self.deployed[name], **self._offer))
             for name, rows in self.sites.items()
         }
 

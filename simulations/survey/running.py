@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from ...client.site.release import Holdings
+from ...client.site.release import Dataset
 from ...common.files.atomic import PathLike
 from ...common.messages.survey import SurveySettings
 from ...common.queries.survey import SurveyTask
 from ...common.validation import check_choice, check_count
-from ...server import survey as protocol
 from ...server.federation import Federation, Progress
+from ...server.jobs import survey as protocol
 from ..runtimes.inprocess import DirectCalls, simulated_sites
 from ..simulation import RUNTIMES
 from .planning import plan_survey
@@ -36,7 +36,7 @@ def survey(
     rng = None if seed is None else np.random.default_rng(check_count(seed, "seed", least=0))
     plan = plan_survey(files, calibrators, **choices)
     if in_process:
-        report = survey_in_process(plan.holdings(), plan.task, plan.settings, rng, progress)
+        report = survey_in_process(plan.datasets(), plan.task, plan.settings, rng, progress)
     else:
         from ...common.wire.jobs import SurveyJob
         from ..runtimes.processes import run_in_processes
@@ -51,14 +51,14 @@ def survey(
 
 
 def survey_in_process(
-    holdings: Mapping[str, Holdings],
+    datasets: Mapping[str, Dataset],
     task: SurveyTask,
     settings: SurveySettings,
     rng: np.random.Generator | None,
     progress: Progress | None = None,
 ) -> dict[str, Any]:
     """Run the real protocol and site code by direct calls. With no `rng`, the noise is real."""
-    transport = DirectCalls(simulated_sites(holdings, settings, rng))
+    transport = DirectCalls(simulated_sites(datasets, settings, rng))
     run = None if rng is None else "simulated"
-    federation = Federation(transport, list(holdings), settings, run=run, progress=progress)
+    federation = Federation(transport, list(datasets), settings, run=run, progress=progress)
     return protocol.survey(federation, task, settings)

@@ -139,7 +139,7 @@ class Cell:
 def cells_of(grid: Grid, source: Source) -> list[Cell]:
     """Return every cell, checked. Staying alone comes first in each situation.
 
-    A journal counts its runs in this order, so a change to it needs a new format version.
+    A checkpoint counts its runs in this order, so a change to it needs a new format version.
     """
     for method in grid.method:
         if check_choice(method, "method", _METHODS) in CALIBRATORS:

@@ -11,8 +11,8 @@ from joblib.parallel import get_active_backend
 from ...common.errors import FedcpError
 from ...server.federation import Progress
 from ..data.draws import Source
+from .checkpoint import Checkpoint
 from .grid import Cell, Grid
-from .journal import Journal
 from .runs import run_cells
 
 __all__ = ["complete"]
@@ -21,7 +21,7 @@ _BATCH = 32  # the most runs in one task, which draws its data once
 
 
 def complete(
-    journal: Journal,
+    checkpoint: Checkpoint,
     source: Source,
     grid: Grid,
     cells: Sequence[Cell],
@@ -30,21 +30,21 @@ def complete(
     workers: int | None,
     progress: Progress | None,
 ) -> None:
-    """Do every run that the journal lacks."""
+    """Do every run that the checkpoint lacks."""
     total = repeats * len(cells)
     tasks = (
-        delayed(run_cells)(source, grid, batch, journal.seed, repeat)
-        for repeat, batch in _batches(cells, journal.runs, repeats)
+        delayed(run_cells)(source, grid, batch, checkpoint.seed, repeat)
+        for repeat, batch in _batches(cells, checkpoint.runs, repeats)
     )
     show = progress or (lambda done, total: None)
-    show(min(journal.runs, total), total)
+    show(min(checkpoint.runs, total), total)
     try:
-        for records in _results(tasks, workers) if journal.runs < total else ():
-            journal.append(records)
-            show(journal.runs, total)
+        for records in _results(tasks, workers) if checkpoint.runs < total else ():
+            checkpoint.append(records)
+            show(checkpoint.runs, total)
     except BrokenExecutor:
         raise FedcpError(
-            f"a worker died, perhaps for lack of memory. {journal.runs:,} of {total:,} runs are "
+            f"a worker died, perhaps for lack of memory. {checkpoint.runs:,} of {total:,} runs are "
             "saved; run the sweep again to resume, with fewer workers if need be"
         ) from None
 

@@ -51,17 +51,17 @@ class Summary:
 
 
 def summarise(cells: Sequence[Cell], records: Iterable[Mapping[str, Any]]) -> list[Summary]:
-    """Read the records once, in the journal's order, in memory that does not grow with them."""
-    tallies = [_Tally(cell) for cell in cells]
+    """Read the records once, in the checkpoint's order, in memory that does not grow with them."""
+    by_cell = [_Totals(cell) for cell in cells]
     alone = math.nan
-    for tally, record in zip(cycle(tallies), records):
-        error = tally.add(record)
-        if tally.cell.method == ALONE:
+    for totals, record in zip(cycle(by_cell), records):
+        error = totals.add(record)
+        if totals.cell.method == ALONE:
             alone = error
-        tally.compare(error - alone)
+        totals.compare(error - alone)
     # The answer picks among all private cells of a situation, so they share the risk.
     picks = Counter(cell.situation for cell in cells if cell.epsilon is not None)
-    return [tally.summary(_RISK / max(picks[tally.cell.situation], 1)) for tally in tallies]
+    return [totals.summary(_RISK / max(picks[totals.cell.situation], 1)) for totals in by_cell]
 
 
 class _Moments:
@@ -82,7 +82,7 @@ class _Moments:
         return Estimate(mean, mean - reach, mean + reach)
 
 
-class _Tally:
+class _Totals:
     def __init__(self, cell: Cell) -> None:
         self.cell = cell
         self._moments: dict[str, _Moments] = defaultdict(_Moments)

@@ -17,8 +17,8 @@ from ..data.draws import Source
 from ..data.sources import Data, source_of
 from ..sites import infer_task
 from .answers import Answer, answers
+from .checkpoint import open_checkpoint
 from .grid import Cell, Grid, cells_of
-from .journal import open_journal
 from .runs import Draw
 from .scheduling import complete
 from .summary import summarise
@@ -71,19 +71,21 @@ def sweep(
     cells = cells_of(grid, source)
     _check_tasks(source, grid, cells)
 
-    from ..reports.sweep import remove_report, write_report  # workers need no matplotlib
+    from .page import remove_report, write_report  # workers need no matplotlib
 
     identity = grid.model_dump() | {"data": source.fingerprint}
-    with open_journal(out / "state", identity, seed, restart=restart) as journal:
+    with open_checkpoint(out / "state", identity, seed, restart=restart) as checkpoint:
         if restart:
             remove_report(out)
             for name in _TABLES:
                 (out / name).unlink(missing_ok=True)
-        complete(journal, source, grid, cells, repeats=repeats, workers=workers, progress=progress)
+        complete(
+            checkpoint, source, grid, cells, repeats=repeats, workers=workers, progress=progress
+        )
         runs = repeats * len(cells)
-        summaries = summarise(cells, journal.records(runs))
-        result = Sweep(answers(summaries), journal.seed)
-        write_results(out / "results.csv", grid, cells, journal.records(runs))
+        summaries = summarise(cells, checkpoint.records(runs))
+        result = Sweep(answers(summaries), checkpoint.seed)
+        write_results(out / "results.csv", grid, cells, checkpoint.records(runs))
         write_summary(out / "summary.csv", grid, summaries)
         write_report(out, result, grid, data=source.description, repeats=repeats)
     for failure in dict.fromkeys(f"{s.cell.method}: {s.failure}" for s in summaries if s.failure):

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ...client.training.rows import FeatureRows, as_table
+from ...client.jobs.train.rows import FeatureRows, as_table
 from ...common.errors import InputError
 from ...common.limits import MAX_NAME_LENGTH, MAX_SITES
 from ...common.messages.settings import Settings
@@ -16,7 +16,7 @@ from ...common.messages.training import Recipe, TrainingPlan
 from ...common.tables import ReadOptions, Table
 from ...common.tables.names import folded
 from ...common.training.modules import module_at
-from ...server.training import starting_weights
+from ...server.jobs.train.protocol import starting_weights
 from ..trial.folders import TrialSite
 from .problem import infer_problem
 

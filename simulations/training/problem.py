@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ...client.training.rows import label_of
+from ...client.jobs.train.rows import label_of
 from ...common.conformal.inputs import class_finder, sorted_classes
 from ...common.conformal.task import Task
 from ...common.errors import InputError

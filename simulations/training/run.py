@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from ...client.jobs.train.rows import FeatureRows
 from ...client.training import TrainedCalibration, TrainedModel
-from ...client.training.rows import FeatureRows
 from ...common.errors import InputError
 from ...common.files.atomic import PathLike
 from ...common.training.model import Problem
@@ -49,10 +49,10 @@ class Training:
 
     def save(self, folder: PathLike) -> None:
         """Write report.json, report.html, model.json and sites/<site>.json."""
-        from ..reports.training import write_training_report
+        from ...server.jobs.train.page import write_report
 
         save_sites(folder, self.sites)
-        write_training_report(folder, self.report | {"model": self.model.model.model_dump()})
+        write_report(folder, self.report | {"model": self.model.model.model_dump()})
 
 
 def train(

@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from ...client.training import TrainedCalibration, TrainingHoldings
-from ...client.training.assignment import SECRET_BYTES
+from ...client.jobs.train.assignment import SECRET_BYTES
+from ...client.jobs.train.dataset import TrainingDataset
+from ...client.training import TrainedCalibration
 from ...common.wire.jobs import TrainJob
 from ...server.federation import Federation, Progress
-from ...server.training import train
+from ...server.jobs.train.protocol import train
 from ..runtimes.inprocess import DirectCalls, simulated_sites
 from .planning import PlannedTraining
 
@@ -29,8 +30,8 @@ def train_in_process(
 ) -> _Result:
     """Return each site's result, and the server's report."""
     plan = planned.plan
-    holdings = {
-        name: TrainingHoldings(
+    datasets = {
+        name: TrainingDataset(
             plan.problem,
             rows,
             secrets.token_bytes(SECRET_BYTES) if rng is None else rng.bytes(SECRET_BYTES),
@@ -41,7 +42,7 @@ def train_in_process(
     }
     import torch
 
-    sites, run = simulated_sites(holdings, plan.settings, rng), None
+    sites, run = simulated_sites(datasets, plan.settings, rng), None
     with torch.random.fork_rng(devices=[], enabled=rng is not None):
         if rng is not None:
             torch.manual_seed(rng.integers(2**63))  # for a custom module's dropout
@@ -51,7 +52,7 @@ def train_in_process(
             DirectCalls(sites, drop_at), list(sites), plan.settings, run=run, progress=progress
         )
         outcome, report = train(federation, plan, module=planned.module)
-        return {name: held.finish(outcome, name) for name, held in holdings.items()}, report
+        return {name: held.finish(outcome, name) for name, held in datasets.items()}, report
 
 
 def train_in_processes(

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ...client.site.holdings import ScoreHoldings
+from ...client.jobs.calibrate.dataset import ScoreDataset
 from ...common.conformal.rows import as_truth
 from ...common.conformal.scores import as_outputs
 from ...common.conformal.task import Task
@@ -23,7 +23,7 @@ def sites_of_arrays(data: Mapping[str, SiteData], task: Task) -> dict[str, Trial
 
 
 def _npz(rows: SiteData, task: Task) -> bytes:
-    held = ScoreHoldings.from_outputs(task, **vars(rows))
+    held = ScoreDataset.from_outputs(task, **vars(rows))
     outputs = as_outputs(task, rows.outputs)
     arrays: dict[str, Any] = {
         "outputs": outputs,

@@ -9,9 +9,9 @@ import numpy as np
 from ...common.errors import InputError
 from ...common.tables import read_site_tables
 from ...common.wire.jobs import CalibrateJob, Job, SurveyJob, TrainJob
-from ...server.calibrate import check_run
+from ...server.jobs.calibrate.protocol import check_run
 from ..files import read_sites
-from ..sites import holdings_of, infer_task
+from ..sites import datasets_of, infer_task
 from .choices import Choices
 from .folders import TrialSite
 
@@ -30,7 +30,7 @@ def _calibrate(paths: Sequence[Path], choices: Choices) -> Contents:
     data, described = read_sites(paths, reading, score=choices.scoring["score"])
     task, _ = infer_task(data, **{**choices.scoring, **described})
     check_run(task, choices.settings)
-    holdings_of(data, task, np.random.default_rng())
+    datasets_of(data, task, np.random.default_rng())
     sites = {}
     for name, table in read_site_tables(paths, reading).items():
         offer = {

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ...client.network.config import CalibrateOffer, SiteConfig, Terms
-from ...client.network.rows import score_holdings
+from ...client.network.rows import score_dataset
 from ...client.network.state import create_state
 from ...common.errors import InputError
 from ...common.files.config_values import write_config
@@ -67,7 +67,7 @@ def init_site(
     tables = site_tables(choices, files[0].resolve() if files else Path("rows.csv"))
     if files and "calibrate" in tables:  # a wrong name or class is cheap to mend before the roster
         offer = CalibrateOffer.checked(**tables["calibrate"])
-        score_holdings(offer, name)
+        score_dataset(offer, name)
     refuse_existing(folder / "site.toml", folder / "public-key.toml")
     key = create_state(folder / "state", terms.total)
     write_roster(folder / "public-key.toml", {name: key})

@@ -18,7 +18,7 @@ from fedcp.common.messages import request
 from fedcp.common.messages.settings import Privacy
 from fedcp.common.privacy.floating import SecureGaussian
 from fedcp.common.privacy.noise import SecureNoise
-from fedcp.common.queries import UNIT, AnyQuery, GradientSteps, PinballGradient, tally
+from fedcp.common.queries import UNIT, AnyQuery, GradientSteps, PinballGradient, block_vectors
 from fedcp.simulations.audit import audit, auditing
 from fedcp.simulations.audit.case import SITE
 from support.cli import run
@@ -36,7 +36,7 @@ def examine(case, runs=100, epsilon=1.0, risk=0.01):
 
 
 def fresh(kind, variant):
-    """Holdings keep their sums, so a fault in those needs a case that is built after it."""
+    """Dataset keep their sums, so a fault in those needs a case that is built after it."""
     return next(case for case in auditing.cases_of(kind) if case.variant == variant)
 
 
@@ -102,7 +102,7 @@ def test_a_missing_clip_of_the_pinball_gradient_is_caught(monkeypatch, cases):
 
 
 def test_a_missing_clip_in_training_is_caught(monkeypatch, cases):
-    from fedcp.client.training.gradients import ClippedGradients
+    from fedcp.client.jobs.train.gradients import ClippedGradients
 
     total = ClippedGradients.total
     monkeypatch.setattr(ClippedGradients, "total", lambda s, w, _, *rows: total(s, w, 1e9, *rows))
@@ -113,7 +113,7 @@ def test_a_missing_clip_in_the_survey_is_caught(monkeypatch):
     def unclipped(self, audit):
         return np.rint(UNIT * self.weights * audit.losses.mean()).astype(np.int64)
 
-    monkeypatch.setattr(tally.Tally, "vector", unclipped)
+    monkeypatch.setattr(block_vectors.BlockVectors, "vector", unclipped)
     assert examine(fresh("survey", "deployed, one row")).violation
 
 
@@ -134,7 +134,7 @@ def test_a_missing_cap_on_a_persons_rows_is_caught(monkeypatch):
 )
 def test_an_exact_count_is_caught(monkeypatch, cases, leak):
     release = Site.release
-    monkeypatch.setattr(Site, "release", lambda s, r: leak(release(s, r), len(s.holdings.rows)))
+    monkeypatch.setattr(Site, "release", lambda s, r: leak(release(s, r), len(s.dataset.rows)))
     finding = examine(cases["score-histogram", "one row"])
     assert finding.lower_bound > finding.claimed
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.stats import beta as beta_law
 
-from fedcp.client.finishing.bounds import federated_bound, own_bound
+from fedcp.client.jobs.calibrate.finishing.bounds import federated_bound, own_bound
 from fedcp.common.conformal.rows import ScoredRows
 from fedcp.common.messages.outcome import ScoreTable
 from support.populations import classifier, measure, trials

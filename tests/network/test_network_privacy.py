@@ -14,11 +14,11 @@ from fedcp.common.identity.roster import Roster
 from fedcp.common.limits import MAX_BINS, MAX_MESSAGE_BYTES
 from fedcp.common.messages.request import Request
 from fedcp.common.queries import UNIT, ScoreHistogram
-from fedcp.common.wire.carriage import FIELD, frame_in
+from fedcp.common.wire.flower import FIELD, frame_in
 from fedcp.common.wire.frames import Ask, Declined, decode_reply, encode
 from fedcp.server.network import adapter
 from fedcp.server.network.config import ServerConfig
-from fedcp.server.network.lobby import Lobby
+from fedcp.server.network.connections import Connections
 from support.federations import exact_table, site_rows
 from support.parties import PATIENCE, fail_on_rows, record_arrivals
 
@@ -82,19 +82,19 @@ def test_all_that_the_server_receives_is_proofs_uniform_answers_and_fixed_words(
 class Asker:
     """A server that sends whatever it likes, to real sites."""
 
-    def __init__(self, lobby):
-        self.lobby, self._rounds = lobby, itertools.count()
+    def __init__(self, connections):
+        self.connections, self._rounds = connections, itertools.count()
 
     def request(self, **changes):
-        query = ScoreHistogram(task=self.lobby.job.task, edges=EDGES, by_group=True)
+        query = ScoreHistogram(task=self.connections.job.task, edges=EDGES, by_group=True)
         fields = {"run": "r", "round": next(self._rounds), "query": query, "rho": 0.01}
         return Request(**fields | {"aggregation": "secure", "participants": tuple("abc")} | changes)
 
     def send(self, site, call):
         frame = encode(Ask(job="calibrate", request=call)) if isinstance(call, Request) else call
-        self.lobby.wait_until(lambda: site in self.lobby.seats, PATIENCE)
-        message = self.lobby.message(self.lobby.seats[site].node, frame)
-        (reply,) = self.lobby.grid.send_and_receive([message], timeout=PATIENCE)
+        self.connections.wait_until(lambda: site in self.connections.by_site, PATIENCE)
+        message = self.connections.message(self.connections.by_site[site].node, frame)
+        (reply,) = self.connections.grid.send_and_receive([message], timeout=PATIENCE)
         return decode_reply(frame_in(reply)) if reply.has_content() else None
 
     def altered(self, job="calibrate", query=(), **changes):
@@ -109,19 +109,19 @@ class Asker:
 def asking(lab):
     config = ServerConfig.load(lab.server_config)
     with adapter.listening(config.listen, config.tls_identity()) as grid:
-        yield Asker(Lobby(grid, Roster.load(config.roster), config.chosen, timeout=PATIENCE))
+        yield Asker(Connections(grid, Roster.load(config.roster), config.chosen, timeout=PATIENCE))
 
 
 def test_a_site_leaves_a_flower_server_that_is_not_fedcp(lab):
     lab.init("abc")
     site = lab.site("a", "--keep-serving")
     with asking(lab) as server:
-        grid = server.lobby.grid
+        grid = server.connections.grid
         site.says("Connecting")
         while not grid.get_node_ids():
             assert site.process.is_alive()
             time.sleep(0.05)
-        grid.send_and_receive([server.lobby.message(*grid.get_node_ids(), b"", last=True)])
+        grid.send_and_receive([server.connections.message(*grid.get_node_ids(), b"", last=True)])
         assert f"the server at {lab.address} is not fedcp" in site.ends(1)
 
 
@@ -189,7 +189,7 @@ def test_requests_outside_the_terms_or_limits_are_refused_and_cost_nothing(lab, 
         assert isinstance(server.send("a", request), np.ndarray)
         assert server.send("a", request) == Declined(reason="terms")
         site.kill()
-        server.lobby.wait_until(lambda: "a" not in server.lobby.seats, PATIENCE)
+        server.connections.wait_until(lambda: "a" not in server.connections.by_site, PATIENCE)
         restarted = lab.site("a")
         assert server.send("a", request) == Declined(reason="terms")
         assert "answered before" in restarted.output

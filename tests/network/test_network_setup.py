@@ -8,7 +8,7 @@ from datetime import timedelta
 import pytest
 
 from fedcp.client.network.config import SiteConfig
-from fedcp.client.network.rows import own_table, score_holdings
+from fedcp.client.network.rows import own_table, score_dataset
 from fedcp.client.network.services import open_service
 from fedcp.common.errors import InputError, RefusalError
 from fedcp.common.identity import certificates
@@ -83,11 +83,11 @@ def test_init_states_a_files_conventions_and_a_site_guesses_none(lab, own):
     (data := lab.folder / "ward.csv").write_bytes("\r\n".join(rows).encode("cp1252"))
     assert run("init", data, "--out", lab.home("a") if own else lab.folder, *own).returncode == 0
     offer = SiteConfig.load(lab.home("a") / "site.toml").calibrate
-    assert score_holdings(offer, "a").rows.scores.tolist() == [0.75]
+    assert score_dataset(offer, "a").rows.scores.tolist() == [0.75]
     for setting in ("encoding", "decimal"):
         unsaid = offer.model_copy(update={"reading": replace(offer.reading, **{setting: None})})
         with pytest.raises(InputError, match=f"reading.{setting}"):
-            score_holdings(unsaid, "a")
+            score_dataset(unsaid, "a")
 
 
 def test_one_row_cannot_change_how_a_site_reads_the_others(tmp_path):
@@ -116,7 +116,7 @@ def test_only_its_owner_can_declare_a_table_a_stream(tmp_path):
         )
         (tmp_path / name / "rows.csv").write_text("x,target\n1,2\n3,4\n")
     table, stream = (
-        open_service(SiteConfig.load(tmp_path / name / "site.toml"), "survey").holdings
+        open_service(SiteConfig.load(tmp_path / name / "site.toml"), "survey").dataset
         for name in ("table", "stream")
     )
     terms = SurveySettings(calibrators=["online"], max_width=9).terms(table.task)

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from fedcp.client.site.holdings import ScoreHoldings
+from fedcp.client.jobs.calibrate.dataset import ScoreDataset
 from fedcp.client.site.ledger import Budget, MemoryLedger
 from fedcp.client.site.release import Policy
 from fedcp.common.conformal.task import Task
@@ -17,7 +17,7 @@ from fedcp.common.queries import UNIT, LabelCounts, PinballGradient, ScoreHistog
 from fedcp.simulations.runtimes.inprocess import simulated_sites
 
 TASK = Task(classes=tuple(map(str, range(2000))))
-EMPTY = ScoreHoldings.from_outputs(TASK, np.empty((0, 2000)), [])
+EMPTY = ScoreDataset.from_outputs(TASK, np.empty((0, 2000)), [])
 
 
 @pytest.fixture
@@ -42,7 +42,7 @@ def test_the_answer_carries_the_noise_that_was_charged(site, changes, shares):
 
 def test_local_steps_each_carry_the_full_noise():
     task = Task(classes=("0", "1"))
-    nobody = ScoreHoldings.from_outputs(task, np.empty((0, 2)), [])
+    nobody = ScoreDataset.from_outputs(task, np.empty((0, 2)), [])
     query = PinballGradient(
         task=task,
         alpha=0.1,
@@ -78,7 +78,7 @@ def test_a_request_outside_the_owners_terms_is_refused_free(site, changes, reaso
 
 def test_the_server_cannot_lower_the_owners_cap_on_a_person(site):
     capped = replace(EMPTY, task=TASK.model_copy(update={"rows_per_person": 3}))
-    site = replace(site, holdings=capped)
+    site = replace(site, dataset=capped)
     with pytest.raises(RefusalError):
         site.release(request())
     noise = site.release(request(query=LabelCounts(task=capped.task), aggregation="plain")) / UNIT
@@ -93,7 +93,7 @@ def test_the_ledger_is_charged_before_any_row_is_read(site):
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
-        replace(site, holdings=Failing()).release(request())
+        replace(site, dataset=Failing()).release(request())
     assert len(site.ledger.entries()) == 1
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[2]
-FOLDERS = ("common", "server", "client", "simulations", "cli")
+FOLDERS = ("api", "common", "server", "client", "simulations", "cli")
 
 # Runs the demo from the unpacked wheel alone, with no torch and no network.
 DEMO = """
@@ -51,7 +51,7 @@ def wheel(tmp_path_factory):
 
 def test_the_wheel_holds_every_source_and_data_file(wheel):
     expected = {
-        f"fedcp/{path.relative_to(ROOT).as_posix()}"
+        f"fedcp/{path.relative_to(ROOT).as_posix()}".replace("/api/", "/")
         for name in FOLDERS
         for path in (ROOT / name).rglob("[!.]*")
         if path.is_file() and "__pycache__" not in path.parts

@@ -20,12 +20,12 @@ _PROCESSES = multiprocessing.get_context("forkserver")
 _PROCESSES.set_forkserver_preload(
     [
         "fedcp.cli",
-        "fedcp.client.network.attend",
-        "fedcp.client.survey",
-        "fedcp.client.training.custom",
+        "fedcp.client.network.participation",
+        "fedcp.client.jobs.survey",
+        "fedcp.client.jobs.train.custom",
         "fedcp.server.network.serve",
-        "fedcp.server.survey",
-        "fedcp.simulations.reports.jobs",
+        "fedcp.server.jobs.survey",
+        "fedcp.server.jobs.pages",
         "dp_accounting",
         "matplotlib.backends.backend_agg",
         "opendp.prelude",
@@ -151,12 +151,12 @@ def stay_silent():
 
 
 def fail_on_rows(text):
-    from fedcp.client.site.holdings import ScoreHoldings
+    from fedcp.client.jobs.calibrate.dataset import ScoreDataset
 
     def total(*_):
         raise RuntimeError(text)
 
-    ScoreHoldings.total = total
+    ScoreDataset.total = total
 
 
 def die_before_sum(number):
@@ -196,6 +196,6 @@ def record_arrivals(folder):
 
 def skip_page():
     """Leave out report.html, whose figures cost more than a whole small run."""
-    from fedcp.simulations.reports import jobs
+    from fedcp.server.jobs import pages as jobs
 
     jobs.write_job_report = lambda *_: None

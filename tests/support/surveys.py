@@ -34,8 +34,8 @@ def query_of(calibrator, blocks, task=TASK, **fields):
     return SurveyQuery(task=task, terms=terms, calibrator=calibrator, blocks={"site": blocks})
 
 
-def exact_sum(holdings, query, site="site"):
-    return holdings.total(query, site, np.zeros(query.length, dtype=np.int64))
+def exact_sum(dataset, query, site="site"):
+    return dataset.total(query, site, np.zeros(query.length, dtype=np.int64))
 
 
 def raw_table(count, seed=0):

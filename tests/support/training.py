@@ -6,10 +6,10 @@ import math
 import numpy as np
 import pandas as pd
 
+from fedcp.client.jobs.train.dataset import TrainingDataset
+from fedcp.client.jobs.train.rows import FeatureRows, as_table
 from fedcp.client.site.ledger import Budget, MemoryLedger
 from fedcp.client.site.release import Policy, Site
-from fedcp.client.training import TrainingHoldings
-from fedcp.client.training.rows import FeatureRows, as_table
 from fedcp.common.conformal.task import Task
 from fedcp.common.messages.request import Request
 from fedcp.common.privacy.noise import SeededNoise
@@ -57,16 +57,16 @@ SCALING = Scaling(means=(0, 0), deviations=(0.3, 0.3))
 MODEL = Model(network="logistic", scaling=SCALING, weights=np.sin(np.arange(15)).tolist())
 
 
-def holdings_of(frame, problem=PROBLEM, secret=bytes(32), **options):
+def datasets_of(frame, problem=PROBLEM, secret=bytes(32), **options):
     reading = ReadOptions(person="person" if "person" in frame else None)
     rows = FeatureRows.from_table(as_table(frame), problem, reading)
-    return TrainingHoldings(problem, rows, secret, **options)
+    return TrainingDataset(problem, rows, secret, **options)
 
 
-def site_of(holdings, ledger=None):
+def site_of(dataset, ledger=None):
     return Site(
         name="site",
-        holdings=holdings,
+        dataset=dataset,
         ledger=ledger or MemoryLedger(Budget(math.inf)),
         policy=Policy(allow_no_noise=True),
         noise=SeededNoise(np.random.default_rng(0)),

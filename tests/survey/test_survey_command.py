@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from fedcp.client.survey import SurveyHoldings
+from fedcp.client.jobs.survey import SurveyDataset
 from fedcp.common.errors import InputError
 from fedcp.common.files.documents import open_document
 from fedcp.common.tables import ReadOptions, read_table
-from fedcp.simulations.reports.survey import write_report
+from fedcp.server.jobs.survey.page import write_report
 from fedcp.simulations.survey import plan_survey, survey
 from support.cli import run
 from support.surveys import class_table, raw_table, saved
@@ -81,8 +81,8 @@ def assert_files_hold_the_same_rows(plan, folder):
     for name, site in plan.trial_sites().items():
         (folder / "rows.parquet").write_bytes(site.files["rows.parquet"])
         options = ReadOptions(**site.offers["survey"]["reading"])
-        read = SurveyHoldings.from_table(plan.task, read_table(folder / "rows.parquet"), options)
-        assert np.array_equal(read.rows.keys(), plan.holdings()[name].rows.keys())
+        read = SurveyDataset.from_table(plan.task, read_table(folder / "rows.parquet"), options)
+        assert np.array_equal(read.rows.keys(), plan.datasets()[name].rows.keys())
 
 
 @pytest.mark.parametrize("kind", ["persons", "classes"])

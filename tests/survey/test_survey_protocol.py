@@ -6,19 +6,19 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from fedcp.client.jobs.survey import Offer, SurveyDataset
+from fedcp.client.jobs.survey.blocks import blocks_of, units_of
 from fedcp.client.local import LocalCalibrator
 from fedcp.client.site.ledger import Budget, MemoryLedger
-from fedcp.client.survey import Offer, SurveyHoldings
-from fedcp.client.survey.blocks import blocks_of, units_of
 from fedcp.common.conformal.layout import CALIBRATORS
 from fedcp.common.errors import InputError, ProtocolError, RefusalError
 from fedcp.common.messages.request import Request
 from fedcp.common.queries import UNIT
+from fedcp.common.queries.block_vectors import Audit
 from fedcp.common.queries.survey import SurveyTask
-from fedcp.common.queries.tally import Audit
 from fedcp.server.federation import Federation, NoisySum
-from fedcp.server.survey import survey, wording
-from fedcp.server.survey.estimates import estimates
+from fedcp.server.jobs.survey import survey, wording
+from fedcp.server.jobs.survey.estimates import estimates
 from fedcp.simulations.runtimes.inprocess import DirectCalls, simulated_sites
 from fedcp.simulations.survey.running import survey_in_process
 from support.surveys import GROUPED, TASK, exact_sum, noisy_line, query_of, settings_of
@@ -28,15 +28,15 @@ EVERYTHING = Offer(calibrators=CALIBRATORS)
 
 
 @pytest.fixture(scope="module")
-def holdings():
+def datasets():
     return {
-        name: SurveyHoldings(GROUPED, noisy_line(2000, i), EVERYTHING)
+        name: SurveyDataset(GROUPED, noisy_line(2000, i), EVERYTHING)
         for i, name in enumerate(NAMES)
     }
 
 
 def small_sites(settings, offers=(EVERYTHING,) * 4):
-    held = {n: SurveyHoldings(TASK, noisy_line(200, i), offers[i]) for i, n in enumerate(NAMES)}
+    held = {n: SurveyDataset(TASK, noisy_line(200, i), offers[i]) for i, n in enumerate(NAMES)}
     return simulated_sites(held, settings, np.random.default_rng(0))
 
 
@@ -46,7 +46,7 @@ def surveyed(sites, settings, drop_at=None):
 
 def test_without_noise_the_report_is_the_plain_audit_of_the_deployed_calibrator():
     fitted, rows = LocalCalibrator.fit("stable", noisy_line(500, 1), TASK), noisy_line(300)
-    held = {"a": SurveyHoldings(GROUPED, rows, Offer(deployed=[fitted]))}
+    held = {"a": SurveyDataset(GROUPED, rows, Offer(deployed=[fitted]))}
     settings = settings_of("stable", mode="deployed", epsilon=math.inf, max_width=20)
     report = survey_in_process(held, GROUPED, settings, None)
     (lower, upper), y = fitted.intervals(rows).T, rows.targets
@@ -69,10 +69,10 @@ def test_without_noise_the_report_is_the_plain_audit_of_the_deployed_calibrator(
     assert "Only the audited rows are protected" in result["protected"]
 
 
-def test_every_calibrator_covers_near_its_target_in_blocks(holdings):
+def test_every_calibrator_covers_near_its_target_in_blocks(datasets):
     """2,400 audited rows give a standard error under 0.01."""
     settings = settings_of(*CALIBRATORS, epsilon=math.inf)
-    report = survey_in_process(holdings, GROUPED, settings, None)
+    report = survey_in_process(datasets, GROUPED, settings, None)
     for name, result in report["calibrators"].items():
         assert 0.88 <= result["coverage"] <= 0.95, name
         assert result["usable_blocks"]["estimate"] == pytest.approx(80, abs=0.01)
@@ -91,16 +91,16 @@ def bars_of(result):
 
 
 @pytest.mark.parametrize("aggregation", ["secure", "plain"])
-def test_over_200_runs_the_bars_hold_the_noise_free_value_at_their_rate(holdings, aggregation):
+def test_over_200_runs_the_bars_hold_the_noise_free_value_at_their_rate(datasets, aggregation):
     """A rate of 0.95 has the standard error 0.015 here, and 0.006 over the six measures."""
     settings, rng = (
         settings_of("stable", epsilon=8, aggregation=aggregation),
         np.random.default_rng(0),
     )
-    exact = survey_in_process(holdings, GROUPED, settings_of("stable", epsilon=math.inf), None)
+    exact = survey_in_process(datasets, GROUPED, settings_of("stable", epsilon=math.inf), None)
     truths, held = [bar["estimate"] for bar in bars_of(exact["calibrators"]["stable"])], []
     for _ in range(200):
-        result = survey_in_process(holdings, GROUPED, settings, rng)["calibrators"]["stable"]
+        result = survey_in_process(datasets, GROUPED, settings, rng)["calibrators"]["stable"]
         lows, highs = np.transpose([bar["noise_interval"] for bar in bars_of(result)])
         held.append((lows <= truths) & (truths <= highs))
     assert np.mean(held, axis=0).min() >= 0.905
@@ -111,8 +111,8 @@ def test_over_200_runs_the_bars_hold_the_noise_free_value_at_their_rate(holdings
 def test_the_wider_bars_hold_the_mean_of_the_population(sigma):
     """500 draws of 60 blocks give the rate a standard error of 0.01."""
     query, rng, held = query_of("stable", 60), np.random.default_rng(0), 0
-    ones, nowhere, tally = np.ones(10), np.full(10, -1), query.tally
-    kinds = [tally.vector(Audit(np.arange(10) < k, ones, ones, nowhere)) for k in (6, 9, 10)]
+    ones, nowhere, vectors = np.ones(10), np.full(10, -1), query.vectors
+    kinds = [vectors.vector(Audit(np.arange(10) < k, ones, ones, nowhere)) for k in (6, 9, 10)]
     for counts in rng.multinomial(60, [0.2, 0.4, 0.4], 500):
         total = counts @ np.array(kinds) / UNIT + sigma * rng.normal(size=query.length)
         low, high = estimates(query, NoisySum(total, sigma, ()))["measures"]["coverage"]["interval"]
@@ -186,17 +186,17 @@ def test_no_count_of_blocks_raises_the_work_past_the_terms(count):
 def test_the_order_of_a_tables_rows_changes_no_answer():
     rows, query = noisy_line(300), query_of("stable", 3)
     turned = rows.take(slice(None, None, -1))
-    assert np.array_equal(*(exact_sum(SurveyHoldings(TASK, r), query) for r in (rows, turned)))
+    assert np.array_equal(*(exact_sum(SurveyDataset(TASK, r), query) for r in (rows, turned)))
 
 
 def test_a_deployed_calibrator_is_checked_when_the_site_starts():
     rows = noisy_line(100)
     fitted = LocalCalibrator.fit("stable", rows, TASK)
     with pytest.raises(InputError, match="fitted on these same rows"):
-        SurveyHoldings(TASK, rows.shuffled(), Offer(deployed=[fitted]))
+        SurveyDataset(TASK, rows.shuffled(), Offer(deployed=[fitted]))
     with pytest.raises(InputError, match="reads other columns"):
-        SurveyHoldings(SurveyTask(numeric=("z",)), noisy_line(100, 1), Offer(deployed=[fitted]))
-    held = SurveyHoldings(TASK, noisy_line(100, 1), Offer(deployed=[fitted]))
+        SurveyDataset(SurveyTask(numeric=("z",)), noisy_line(100, 1), Offer(deployed=[fitted]))
+    held = SurveyDataset(TASK, noisy_line(100, 1), Offer(deployed=[fitted]))
     with pytest.raises(RefusalError, match="does not offer"):
         held.check(query_of("stable", 1, mode="deployed", alpha=0.2))
 

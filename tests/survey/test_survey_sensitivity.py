@@ -9,13 +9,13 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import pdist
 
+from fedcp.client.jobs.survey import Offer, SurveyDataset
+from fedcp.client.jobs.survey.blocks import blocks_of, units_of
 from fedcp.client.local import LocalCalibrator
 from fedcp.client.local.rows import Rows
-from fedcp.client.survey import Offer, SurveyHoldings
-from fedcp.client.survey.blocks import blocks_of, units_of
 from fedcp.common.conformal.layout import CALIBRATORS
+from fedcp.common.queries.block_vectors import Audit
 from fedcp.common.queries.survey import SurveyQuery
-from fedcp.common.queries.tally import Audit
 from support.surveys import GROUPED, TASK, exact_sum, noisy_line, query_of, texts
 
 
@@ -28,7 +28,7 @@ def neighbours(rows, position):
 
 
 def shift(query, absent, present, offer=None):
-    one, other = (exact_sum(SurveyHoldings(query.task, r, offer), query) for r in (absent, present))
+    one, other = (exact_sum(SurveyDataset(query.task, r, offer), query) for r in (absent, present))
     return np.linalg.norm(one - other) / query.sensitivity
 
 
@@ -60,7 +60,7 @@ def test_the_sensitivity_covers_replacing_any_block_by_any_other(mode, alpha):
     for count in rng.integers(0, 8, 300):
         sizes, losses = rng.lognormal(0, 2, (2, count))
         audits.append(Audit(rng.random(count) < 0.5, sizes, losses, rng.integers(-1, 2, count)))
-    vectors = np.array([query.tally.vector(audit) for audit in audits])
+    vectors = np.array([query.vectors.vector(audit) for audit in audits])
     assert not vectors.any(axis=1).all(), "the default of a failed block is among them"
     farthest = pdist(vectors).max()
     assert 0.9 * query.sensitivity < farthest <= query.sensitivity
@@ -151,10 +151,10 @@ def test_a_block_that_fails_gives_zeros_and_shows_nothing(monkeypatch, capfd, ca
         return fit(name, block, *arguments, **options)
 
     others = rows.take(~np.isin(rows.targets, blocks[0].targets))
-    expected = exact_sum(SurveyHoldings(TASK, others), query)
+    expected = exact_sum(SurveyDataset(TASK, others), query)
     monkeypatch.setattr(LocalCalibrator, "fit", failing)
     assert expected.any()
-    assert np.array_equal(exact_sum(SurveyHoldings(TASK, rows), query), expected)
+    assert np.array_equal(exact_sum(SurveyDataset(TASK, rows), query), expected)
     assert capfd.readouterr() == ("", "") and not caplog.records and not recwarn
 
 
@@ -169,7 +169,7 @@ def test_degenerate_rows_never_raise_or_warn(name, capfd, recwarn):
         replace(line, targets=1e-300 * line.targets, numeric=1e308 * line.numeric),
         replace(line, numeric=np.full((60, 1), np.nan)),
     ):
-        assert np.linalg.norm(exact_sum(SurveyHoldings(TASK, rows), query)) <= query.sensitivity
+        assert np.linalg.norm(exact_sum(SurveyDataset(TASK, rows), query)) <= query.sensitivity
     assert capfd.readouterr() == ("", "") and not recwarn
 
 

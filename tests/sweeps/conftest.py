@@ -3,7 +3,7 @@ import csv
 import numpy as np
 import pytest
 
-from fedcp.simulations.reports import sweep as sweep_report
+from fedcp.simulations.sweeps import page as sweep_report
 
 
 @pytest.fixture

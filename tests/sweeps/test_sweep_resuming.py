@@ -9,7 +9,7 @@ from concurrent.futures.process import BrokenProcessPool
 import pytest
 
 from fedcp.common.errors import FedcpError, FedcpWarning, InputError
-from fedcp.simulations.sweeps import journal, scheduling, sweep
+from fedcp.simulations.sweeps import checkpoint, scheduling, sweep
 from support.cli import FEDCP, run
 
 pytestmark = pytest.mark.usefixtures("no_figures")
@@ -143,7 +143,7 @@ def test_version_1_of_the_state_resumes(tmp_path, fixtures, counted, rows_of):
 
 def test_state_of_another_release_is_noted_and_of_a_newer_format_refused(tmp_path, monkeypatch):
     sweep(out=tmp_path, repeats=1, **SMALL)
-    monkeypatch.setattr(journal, "version", lambda _: "99.0")
+    monkeypatch.setattr(checkpoint, "version", lambda _: "99.0")
     with pytest.warns(FedcpWarning, match="began this sweep"):
         sweep(out=tmp_path, repeats=1, **SMALL)
     header = tmp_path / "state/sweep.json"

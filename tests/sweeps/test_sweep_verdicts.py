@@ -5,8 +5,8 @@ import pytest
 from matplotlib.figure import Figure
 
 from fedcp.simulations.data.draws import Design
-from fedcp.simulations.reports.sweep_figures import draw, series_of
 from fedcp.simulations.sweeps.answers import answers
+from fedcp.simulations.sweeps.figures import draw, series_of
 from fedcp.simulations.sweeps.grid import Cell, Situation
 from fedcp.simulations.sweeps.summary import summarise
 

@@ -12,8 +12,8 @@ import torch
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
+from fedcp.client.jobs.train.rows import FeatureRows
 from fedcp.client.training import TrainedCalibration, TrainedModel, predict_probabilities
-from fedcp.client.training.rows import FeatureRows
 from fedcp.common.errors import InputError
 from fedcp.common.tables import ReadOptions, read_table
 from fedcp.simulations.training import plan_training

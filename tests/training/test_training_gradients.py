@@ -6,8 +6,8 @@ import torch
 from scipy import stats
 from torch import nn
 
-from fedcp.client.training.custom import CustomModule
-from fedcp.client.training.gradients import BuiltInNetwork, ClippedGradients
+from fedcp.client.jobs.train.custom import CustomModule
+from fedcp.client.jobs.train.gradients import BuiltInNetwork, ClippedGradients
 from fedcp.common.errors import InputError, RefusalError
 from fedcp.common.privacy.floating import SecureGaussian, SecureUniform
 from fedcp.common.queries import UNIT, RowCount
@@ -17,8 +17,8 @@ from support.training import (
     SCALING,
     SPLIT,
     ask,
+    datasets_of,
     draw,
-    holdings_of,
     problem_of,
     site_of,
     steps,
@@ -157,7 +157,7 @@ def test_an_unfit_module_is_refused_at_the_start(name, cause, modules):
 @pytest.mark.parametrize(("name", "cause"), [(None, "no custom module"), ("layered", "not fit")])
 def test_a_site_runs_only_its_owners_module(name, cause, modules):
     frame = draw(10, np.random.default_rng(0))
-    site = site_of(holdings_of(frame, module=name and f"{modules}:{name}"))
+    site = site_of(datasets_of(frame, module=name and f"{modules}:{name}"))
     with pytest.raises(RefusalError, match=cause):
         ask(site, steps(model=Model(network="custom", scaling=SCALING, weights=(0,) * 15)))
     assert not site.ledger.entries()
@@ -184,7 +184,7 @@ def test_each_step_adds_the_noise_that_is_charged():
     hidden = (4000,)
     zeros = (0,) * PROBLEM.weight_count(hidden)
     model = Model(network="mlp", hidden=hidden, scaling=SCALING, weights=zeros)
-    site = site_of(holdings_of(draw(1, np.random.default_rng(0))))
+    site = site_of(datasets_of(draw(1, np.random.default_rng(0))))
     answer = ask(site, steps(model=model, rate=1e-6, local_steps=4), rho=0.5)
     charged = site.ledger.entries()[0].event.sampled
     assert (charged.rate, charged.steps) == (1e-6, 4)
@@ -197,7 +197,7 @@ def test_units_are_sampled_independently_at_the_charged_rate(people):
     frame = draw(1, np.random.default_rng(0)).loc[[0] * 600]
     frame = frame.assign(person=np.arange(600) % 200) if people else frame
     problem = problem_of(rows_per_person=3 if people else 1)
-    site = site_of(holdings_of(frame, problem, rng=np.random.default_rng(0)))
+    site = site_of(datasets_of(frame, problem, rng=np.random.default_rng(0)))
     units = ask(site, RowCount(problem=problem, split=SPLIT))[0] / UNIT
     sampled = [np.linalg.norm(ask(site, steps(problem, rate=0.2))) / UNIT for _ in range(300)]
     assert units == pytest.approx(100 if people else 300, rel=0.2)

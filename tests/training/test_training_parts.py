@@ -11,11 +11,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pydantic import ValidationError
 
+from fedcp.client.jobs.train.assignment import site_secret
+from fedcp.client.jobs.train.dataset import TrainingDataset
+from fedcp.client.jobs.train.rows import as_table
 from fedcp.client.site.ledger import Budget, MemoryLedger
 from fedcp.client.site.sqlite_ledger import SqliteLedger
-from fedcp.client.training import TrainingHoldings
-from fedcp.client.training.assignment import site_secret
-from fedcp.client.training.rows import as_table
 from fedcp.common.errors import BudgetError, FedcpWarning, InputError, RefusalError
 from fedcp.common.privacy.accounting import rho_for
 from fedcp.common.queries import FeatureMoments, RowCount, Split
@@ -24,8 +24,8 @@ from support.training import (
     PROBLEM,
     SPLIT,
     ask,
+    datasets_of,
     draw,
-    holdings_of,
     problem_of,
     scores,
     site_of,
@@ -40,8 +40,8 @@ def count(split=SPLIT):
     return RowCount(problem=PROBLEM, split=split)
 
 
-def trains(holdings, split=SPLIT):
-    return np.isin(np.arange(len(holdings.rows.labels)), holdings.parts(split).training)
+def trains(dataset, split=SPLIT):
+    return np.isin(np.arange(len(dataset.rows.labels)), dataset.parts(split).training)
 
 
 @given(seed=st.integers(0, 2**32), people=st.booleans(), place=st.integers(0, 30))
@@ -55,7 +55,7 @@ def test_one_more_unit_moves_one_part_only_and_within_the_sensitivity(seed, peop
     if people:
         frame, unit = frame.assign(person=rng.integers(12, size=30)), unit.assign(person=-1)
     secret, larger = rng.bytes(32), pd.concat([frame[:place], unit, frame[place:]])
-    sites = [site_of(holdings_of(rows, problem, secret)) for rows in (frame, larger)]
+    sites = [site_of(datasets_of(rows, problem, secret)) for rows in (frame, larger)]
     terms, moved = {"problem": problem, "split": SPLIT}, set()
     for query in (RowCount(**terms), FeatureMoments(**terms), steps(problem), scores(problem)):
         change = np.linalg.norm(ask(sites[1], query) - ask(sites[0], query))
@@ -66,32 +66,32 @@ def test_one_more_unit_moves_one_part_only_and_within_the_sensitivity(seed, peop
 
 
 def test_every_row_has_one_part_and_even_twins_draw_their_own_lots():
-    holdings = holdings_of(FRAME.loc[[0] * 4000])
-    parts = holdings.parts(Split(run="run", share=0.75))
+    dataset = datasets_of(FRAME.loc[[0] * 4000])
+    parts = dataset.parts(Split(run="run", share=0.75))
     assert sorted([*parts.training, *parts.calibration]) == list(range(4000))
     assert len(parts.training) == pytest.approx(3000, abs=100)
     assert np.mean(parts.draws) == pytest.approx(0.5, abs=0.04)
 
 
 def test_the_parts_are_unrelated_under_another_secret_or_run():
-    first = trains(holdings_of(FRAME))
+    first = trains(datasets_of(FRAME))
     for other in (
-        trains(holdings_of(FRAME, secret=b"1" * 32)),
-        trains(holdings_of(FRAME), Split(run="other", share=0.5)),
+        trains(datasets_of(FRAME, secret=b"1" * 32)),
+        trains(datasets_of(FRAME), Split(run="other", share=0.5)),
     ):
         assert np.mean(first == other) == pytest.approx(0.5, abs=0.1)
 
 
 def test_a_persons_rows_are_capped_and_stay_together():
-    holdings = holdings_of(FRAME.assign(person=np.arange(400) % 80), problem_of(rows_per_person=3))
-    by_person = pd.Series(trains(holdings)).groupby(holdings.rows.persons)
+    dataset = datasets_of(FRAME.assign(person=np.arange(400) % 80), problem_of(rows_per_person=3))
+    by_person = pd.Series(trains(dataset)).groupby(dataset.rows.persons)
     assert set(by_person.size()) == {3}
     assert set(by_person.mean()) == {0, 1}
 
 
 def test_the_parts_share_one_budget_across_a_restart(tmp_path):
     def started(frame, ledger):
-        return site_of(TrainingHoldings.open(PROBLEM, as_table(frame), tmp_path), ledger)
+        return site_of(TrainingDataset.open(PROBLEM, as_table(frame), tmp_path), ledger)
 
     with closing(SqliteLedger.create(tmp_path / "ledger", Budget(1))) as ledger:
         before = started(FRAME, ledger)
@@ -103,7 +103,7 @@ def test_the_parts_share_one_budget_across_a_restart(tmp_path):
         for query in (count(), steps(), scores()):
             with pytest.raises(BudgetError):
                 ask(after, query, WHOLE_BUDGET / 100)
-    assert (trains(after.holdings)[::-1] == trains(before.holdings)).all()
+    assert (trains(after.dataset)[::-1] == trains(before.dataset)).all()
     assert stat.S_IMODE((tmp_path / "assignment.json").stat().st_mode) == 0o600
 
 
@@ -131,8 +131,8 @@ NAMED = FRAME.assign(person=range(400))
 )
 def test_costs_add_whenever_a_row_could_have_changed_parts(first, second, secret, split):
     ledger = MemoryLedger(Budget(1))
-    ask(site_of(holdings_of(first), ledger), count(), WHOLE_BUDGET / 2)
-    site = site_of(holdings_of(second, secret=secret), ledger)
+    ask(site_of(datasets_of(first), ledger), count(), WHOLE_BUDGET / 2)
+    site = site_of(datasets_of(second, secret=secret), ledger)
     with pytest.raises(BudgetError):
         ask(site, scores(split=split), 0.51 * WHOLE_BUDGET)
     ask(site, scores(split=split), WHOLE_BUDGET / 2)
@@ -143,9 +143,9 @@ def test_no_series_of_queries_costs_a_row_more_than_the_ledger_shows():
     """Each row's own loss is added up from the answers that change when it is taken away."""
     rng = np.random.default_rng(0)
     frame = FRAME[:12]
-    site = site_of(holdings_of(frame))
-    exact = site_of(site.holdings)
-    without = [site_of(holdings_of(frame.drop(row))) for row in frame.index]
+    site = site_of(datasets_of(frame))
+    exact = site_of(site.dataset)
+    without = [site_of(datasets_of(frame.drop(row))) for row in frame.index]
     losses = np.zeros(len(frame))
     for _ in range(30):
         split = Split(run=rng.choice(["one", "two"]), share=rng.choice([0.4, 0.6]))
@@ -159,15 +159,15 @@ def test_no_series_of_queries_costs_a_row_more_than_the_ledger_shows():
 def test_a_query_cannot_pick_its_part_or_read_unsplit_rows():
     with pytest.raises(ValidationError, match="part"):
         RowCount(problem=PROBLEM, split=SPLIT, part="calibration")
-    holdings = holdings_of(FRAME)
+    dataset = datasets_of(FRAME)
     for query in (scores().query, scores(problem_of(score="aps"))):
         with pytest.raises(RefusalError):
-            holdings.check(query)
+            dataset.check(query)
 
 
 @pytest.mark.parametrize("share", [1e-12, 1 - 1e-12])
 def test_an_empty_part_answers_like_any_other(share):
-    site, split = site_of(holdings_of(FRAME)), Split(run="run", share=share)
+    site, split = site_of(datasets_of(FRAME)), Split(run="run", share=share)
     training = count(split), FeatureMoments(problem=PROBLEM, split=split), steps(split=split)
     for query in training if share < 0.5 else [scores(split=split)]:
         assert ask(site, query).tolist() == [0] * query.length
@@ -176,8 +176,8 @@ def test_an_empty_part_answers_like_any_other(share):
 def test_a_saved_secret_gives_the_same_parts_for_ever(fixtures, tmp_path):
     shutil.copy(fixtures / "assignment-v1.json", tmp_path / "assignment.json")
     frame = pd.DataFrame({"label": "a", "x": range(1000, 1016), "y": 0, "colour": "red"})
-    holdings = holdings_of(frame, secret=site_secret(tmp_path))
-    assert holdings.parts(SPLIT).training.tolist() == [0, 1, 2, 3, 4, 6, 7, 9, 10, 11]
+    dataset = datasets_of(frame, secret=site_secret(tmp_path))
+    assert dataset.parts(SPLIT).training.tolist() == [0, 1, 2, 3, 4, 6, 7, 9, 10, 11]
 
 
 def test_a_damaged_secret_stops_the_site_and_is_kept(tmp_path):
@@ -190,7 +190,7 @@ def test_a_damaged_secret_stops_the_site_and_is_kept(tmp_path):
 
 def test_a_cap_without_a_person_column_is_pointed_out(tmp_path):
     with pytest.warns(FedcpWarning, match="covers single rows"):
-        TrainingHoldings.open(problem_of(rows_per_person=2), as_table(FRAME), tmp_path)
+        TrainingDataset.open(problem_of(rows_per_person=2), as_table(FRAME), tmp_path)
 
 
 @pytest.mark.parametrize("shape", [(1, 7), (5, 33), (1, 9000), (2, 9000), (1, 20_000)])

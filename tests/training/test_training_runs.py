@@ -13,11 +13,11 @@ from sklearn.preprocessing import StandardScaler
 
 from fedcp.client.site.ledger import Budget, MemoryLedger
 from fedcp.common.errors import InputError, ProtocolError
-from fedcp.server import training as server
 from fedcp.server.federation import Federation
+from fedcp.server.jobs.train import protocol as server
 from fedcp.simulations.runtimes.inprocess import DirectCalls
 from fedcp.simulations.training import plan_training, train
-from support.training import MIXES, draw, draw_sites, holdings_of, site_of
+from support.training import MIXES, datasets_of, draw, draw_sites, site_of
 
 FOUR = MIXES | {"west": (0.3, 0.3, 0.4)}
 QUICK = {"epsilon": 3, "training_rounds": 12, "seed": 0}
@@ -71,7 +71,7 @@ def run_on_budget(ledger, rounds=10, **settings):
     frames = draw_sites(200)
     plan = plan_training(frames, training_rounds=rounds, aggregation="plain", **settings).plan
     sites = {
-        name: site_of(holdings_of(frame, plan.problem), ledger if name == "north" else None)
+        name: site_of(datasets_of(frame, plan.problem), ledger if name == "north" else None)
         for name, frame in frames.items()
     }
     sites = {name: replace(site, name=name) for name, site in sites.items()}

@@ -1,0 +1,1 @@
+"""Federated, differentially private conformal prediction."""

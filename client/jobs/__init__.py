@@ -1,0 +1,1 @@
+"""Each job as a site does it: load the rows, answer from them, and finish."""

@@ -1,0 +1,75 @@
+"""The rows behind calibration queries."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ....common.conformal.inputs import as_probabilities, label_positions
+from ....common.conformal.rows import ScoredRows
+from ....common.conformal.task import Task
+from ....common.errors import InputError, RefusalError
+from ....common.queries import Query, ScoreQuery
+from ....common.validation import Floats, Ints, as_vector
+
+__all__ = ["ScoreDataset"]
+
+
+@dataclass(frozen=True)
+class ScoreDataset:
+    """A site's scored rows, and what else it knows of its label mix.
+
+    No query reads `label_counts` or `unlabelled`. They serve only the site's own finishing step.
+    """
+
+    task: Task
+    rows: ScoredRows
+    label_counts: Floats | None = None  # of other cases than `rows`, such as the training rows
+    unlabelled: Floats | None = None  # the model's outputs on unlabelled cases
+
+    @classmethod
+    def from_outputs(
+        cls,
+        task: Task,
+        outputs: ArrayLike,
+        truth: ArrayLike,
+        *,
+        persons: ArrayLike | None = None,
+        label_counts: ArrayLike | Mapping[Any, float] | None = None,
+        unlabelled: ArrayLike | None = None,
+        rng: np.random.Generator | None = None,
+    ) -> Self:
+        """Check everything now, so that no later request can fail on a row."""
+        if unlabelled is not None and task.is_regression:
+            raise InputError("unlabelled cases give a label mix for classification only")
+        return cls(
+            task,
+            ScoredRows.from_outputs(task, outputs, truth, persons=persons, rng=rng),
+            None if label_counts is None else _as_counts(task, label_counts),
+            None if unlabelled is None else as_probabilities(unlabelled, task.classes),
+        )
+
+    def check(self, query: Query) -> None:
+        if not isinstance(query, ScoreQuery):
+            raise RefusalError(f"this site does not serve {query.kind} queries")
+        if query.task != self.task:
+            raise RefusalError("the query's classes, score or ranges differ from this site's")
+
+    def total(self, query: Query, site: str, so_far: Ints) -> Ints:
+        assert isinstance(query, ScoreQuery)
+        return query.total(self.rows, site, so_far)
+
+
+def _as_counts(task: Task, given: Any) -> Floats:
+    if hasattr(given, "keys"):  # a dict, or a pandas series indexed by class
+        names = [str(name) for name in dict(given)]
+        values = as_vector(list(dict(given).values()), "label_counts")
+        counts = np.zeros(task.groups)
+        np.add.at(counts, label_positions(names, task.group_names, rows=len(names)), values)
+    else:
+        counts = as_vector(given, "label_counts", rows=task.groups)
+    if (counts < 0).any() or (counts != np.round(counts)).any():
+        raise InputError("label_counts must be whole numbers of cases, not shares")
+    return counts

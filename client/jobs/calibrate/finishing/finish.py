@@ -1,0 +1,147 @@
+"""From a run's public outcome to one site's calibration."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .....common.errors import ProtocolError
+from .....common.messages.outcome import Outcome, Quantiles, ScoreTable
+from .....common.messages.settings import Settings
+from .....common.validation import Floats
+from ....calibration import Calibration
+from ..dataset import ScoreDataset
+from .alone import alpha_levels, split_conformal
+from .blend import blend
+from .bounds import OWN_SHARE, federated_bound, own_bound
+from .curves import class_tails
+from .label_mix import known_counts, label_mix
+from .quantile import blend_quantile
+from .shift import DECISIVE, agreement
+
+__all__ = ["finish"]
+
+_OWN_ROWS = "It uses this site's exact rows, which no ε covers: keep this file at the site."
+_SHIFTED = (
+    "The shift check fired: given the label, this site's scores differ from the other sites'. "
+    "The threshold leans on this site's own rows; own_weight says how far."
+)
+_INFINITE = "There are too few rows for a finite threshold, so some sets or intervals are trivial."
+
+
+def finish(outcome: Outcome, site: str, dataset: ScoreDataset) -> Calibration:
+    """Return the site's calibration. It sends nothing, and costs no budget."""
+    if outcome.task != dataset.task:
+        raise ProtocolError("the result's classes, score or ranges differ from this site's")
+    release, settings = outcome.release, outcome.settings
+    if settings.guarantee == "high-probability" and not isinstance(release, Quantiles):
+        calibration = _certified(release, settings, dataset)
+    elif isinstance(release, ScoreTable):
+        calibration = _from_table(release, settings, site, dataset)
+    elif isinstance(release, Quantiles) and site in release.sites:
+        calibration = _from_quantile(release, settings, site, dataset)
+    else:
+        calibration = _alone(settings, dataset)
+    fired = calibration.shift_check is not None and calibration.shift_check.fired
+    notes = (
+        (_OWN_ROWS, calibration.stays_at_site),
+        (_SHIFTED, fired),
+        (_INFINITE, calibration.threshold == np.inf),
+    )
+    return replace(calibration, site=site, notes=tuple(note for note, holds in notes if holds))
+
+
+def _calibration(
+    settings: Settings,
+    dataset: ScoreDataset,
+    alphas: Floats,
+    table: Floats,
+    guarantee: str,
+    statement: str,
+) -> Calibration:
+    return Calibration(
+        task=dataset.task,
+        alpha=settings.alpha,
+        alphas=alphas,
+        table=table,
+        method=settings.method,
+        guarantee=guarantee,
+        statement=statement + (", for each class." if settings.class_conditional else "."),
+        stays_at_site=True,
+    )
+
+
+def _alone(settings: Settings, dataset: ScoreDataset) -> Calibration:
+    alphas = alpha_levels(settings.alpha)
+    table = split_conformal(dataset.rows, alphas, by_class=settings.class_conditional)
+    statement = "If the site's cases are exchangeable, mean coverage is at least 1 − α"
+    calibration = _calibration(settings, dataset, alphas, table, "exact", statement)
+    return replace(calibration, own_weight=1.0)
+
+
+def _from_table(
+    release: ScoreTable, settings: Settings, site: str, dataset: ScoreDataset
+) -> Calibration:
+    rows, edges, counts = dataset.rows, np.array(release.edges), np.array(release.counts)
+    own_above = rows.counts[:, None] - rows.at_or_below(edges)
+    own_in_table = rows.histogram(edges) if site in release.sites else 0
+    others = class_tails(counts - own_in_table, release.sigma)
+    agreed = agreement(others, own_above, rows.counts)
+
+    alone = _alone(settings, dataset)
+    table, own_weight = alone.table, 1.0
+    if agreed.check is None or agreed.check.p_value >= DECISIVE:
+        mix = None if settings.class_conditional else label_mix(dataset, others.rows + rows.counts)
+        own_scores = np.union1d(alone.table[alone.alphas == settings.alpha], _spaced(rows.ordered))
+        curve = blend(dataset.task, edges, others, rows, agreed.chances, mix, own_scores)
+        table = curve.thresholds(alone.alphas)
+        at = curve.candidates.searchsorted(table[alone.alphas == settings.alpha][0])
+        at = np.minimum(at, len(curve.candidates) - 1)
+        own_weight = float(np.clip(curve.own_weight[np.arange(len(at)), at].mean(), 0, 1))
+    statement = "If sites differ in their label mix only, coverage is near 1 − α"
+    calibration = _calibration(settings, dataset, alone.alphas, table, "approximate", statement)
+    return replace(calibration, own_weight=own_weight, shift_check=agreed.check)
+
+
+def _spaced(ordered: Floats, most: int = 240) -> Floats:
+    """Return up to `most` of the scores, more densely toward the top."""
+    from_top = np.unique((np.linspace(0, 1, most) ** 2 * (len(ordered) - 1)).astype(np.int64))
+    return ordered if len(ordered) <= most else ordered[-1 - from_top]
+
+
+def _from_quantile(
+    release: Quantiles, settings: Settings, site: str, dataset: ScoreDataset
+) -> Calibration:
+    quantile, task = release.sites[site], dataset.task
+    threshold, own_weight, check = release.scale.threshold(task, quantile.rank), None, None
+    if settings.finish:
+        threshold, own_weight, check = blend_quantile(
+            task, release.scale, quantile, dataset.rows, settings.alpha
+        )
+    statement = "If sites differ in their label mix only, coverage is near 1 − α"
+    alphas, table = np.array([settings.alpha]), np.array([[threshold]])
+    calibration = _calibration(settings, dataset, alphas, table, "approximate", statement)
+    return replace(
+        calibration, stays_at_site=settings.finish, own_weight=own_weight, shift_check=check
+    )
+
+
+def _certified(
+    release: ScoreTable | None, settings: Settings, dataset: ScoreDataset
+) -> Calibration:
+    alpha, beta, by_class = settings.alpha, settings.beta, settings.class_conditional
+    own_share = 1.0 if release is None else OWN_SHARE
+    thresholds = own = own_bound(dataset.rows, alpha, own_share * beta, by_class=by_class)
+    assumption = "If the site's cases are independent draws"
+    if release is not None:
+        labels = None if by_class else known_counts(dataset)
+        thresholds = np.minimum(
+            own, federated_bound(release, labels, alpha, (1 - own_share) * beta)
+        )
+        assumption = "If cases are independent draws and sites differ in their label mix only"
+    statement = (
+        f"{assumption}, then with probability {1 - beta:g} or more, coverage is at least 1 − α"
+    )
+    calibration = _calibration(
+        settings, dataset, np.array([alpha]), thresholds[None], "high-probability", statement
+    )
+    return replace(calibration, own_weight=float(np.mean(thresholds == own)))

@@ -1,0 +1,1 @@
+"""A site's side of private training. Importing it needs no torch."""

@@ -1,0 +1,180 @@
+"""The rows behind a training run's queries, and the site's finishing step."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import TYPE_CHECKING, Self, cast
+
+import numpy as np
+
+from ....common.conformal.inputs import ClassPositions
+from ....common.errors import FedcpWarning, ProtocolError, RefusalError
+from ....common.files.atomic import PathLike
+from ....common.messages.training import TrainingOutcome, TrainingPlan
+from ....common.privacy.floating import SecureUniform, Uniform
+from ....common.queries import (
+    UNIT,
+    FeatureMoments,
+    GradientSteps,
+    PartQuery,
+    Query,
+    RowCount,
+    Split,
+    TrainedScores,
+)
+from ....common.tables import ReadOptions, Table
+from ....common.training.features import Scaling, encode
+from ....common.training.model import Model, Problem
+from ....common.training.modules import require_torch
+from ....common.validation import Floats, Ints
+from ..calibrate.dataset import ScoreDataset
+from ..calibrate.finishing.finish import finish
+from .assignment import Assigner, Parts, site_secret
+from .rows import FeatureRows
+from .trained import TrainedCalibration, TrainedModel
+
+if TYPE_CHECKING:
+    from .gradients import ClippedGradients
+
+__all__ = ["TrainingDataset"]
+
+_LARGEST_PERSON = 2**26  # entries in the gradients of one person's rows, which are held at once
+
+
+@dataclass(frozen=True, eq=False)
+class _Drawn:
+    """Stands in for a generator, to give a randomised score each row's own number."""
+
+    values: Floats
+
+    def random(self, shape: tuple[int, ...]) -> Floats:
+        return self.values.reshape(shape)
+
+
+class TrainingDataset:
+    """Every query carries its split and its model, so a restart loses nothing but caches.
+
+    `module` is the owner's name for a custom module. `rng` replaces the cryptographic sampling,
+    in simulation only.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        rows: FeatureRows,
+        secret: bytes,
+        *,
+        module: str | None = None,
+        rng: np.random.Generator | None = None,
+    ) -> None:
+        require_torch()
+        from .custom import CustomModule  # torch loads now, and not while a request waits
+
+        self.problem, self.rows = problem, rows
+        self._assigner = Assigner(secret, problem, rows)
+        self._custom = None if module is None else CustomModule(module, problem)
+        self._uniform: Uniform = rng or SecureUniform()
+        self.parts: Callable[[Split], Parts] = lru_cache(1)(self._assigner.parts)
+        self._inputs = lru_cache(1)(self._encode)
+        self._gradients = lru_cache(1)(self._network)
+        self.scores = lru_cache(1)(self._score)
+
+    @classmethod
+    def open(
+        cls,
+        problem: Problem,
+        table: Table,
+        state: PathLike,
+        *,
+        reading: ReadOptions | None = None,
+        module: str | None = None,
+    ) -> Self:
+        """Return a real site's dataset, from its table and its state folder."""
+        rows = FeatureRows.from_table(table, problem, reading or ReadOptions())
+        if rows.persons is None and problem.task.rows_per_person > 1:
+            message = (
+                "rows_per_person is set and no person column is named, so ε covers single rows"
+            )
+            warnings.warn(message, FedcpWarning, stacklevel=2)
+        return cls(problem, rows, site_secret(state), module=module)
+
+    def suits(self, plan: TrainingPlan) -> bool:
+        """Say whether a run's public settings are this site's."""
+        has_model = plan.recipe.model != "custom" or self._custom is not None
+        return plan.problem == self.problem and has_model
+
+    def check(self, query: Query) -> None:
+        if not isinstance(query, PartQuery):
+            raise RefusalError(f"this site does not serve {query.kind} queries")
+        if query.problem != self.problem:
+            raise RefusalError("the query's classes, score or features differ from this site's")
+        if isinstance(query, GradientSteps | TrainedScores):
+            self._check_model(query.model)
+
+    def scope(self, query: Query) -> tuple[str, str]:
+        assert isinstance(query, PartQuery)
+        return self._assigner.partition(query.split), query.part
+
+    def total(self, query: Query, site: str, so_far: Ints) -> Ints:
+        if isinstance(query, TrainedScores):
+            return query.query.total(self.scores(query.split, query.model).rows, site, so_far)
+        if isinstance(query, GradientSteps):
+            return self._step(query, query.weights_at(site, so_far))
+        if isinstance(query, FeatureMoments):
+            return query.total(self.rows.raw[self.parts(query.split).training])
+        assert isinstance(query, RowCount)
+        return np.array([UNIT * len(self.parts(query.split).sizes)], dtype=np.int64)
+
+    def finish(self, outcome: TrainingOutcome, site: str) -> TrainedCalibration:
+        """Return the site's calibration of the final model. It sends nothing, and costs nothing."""
+        if outcome.problem != self.problem:
+            raise ProtocolError("the result's classes, score or features differ from this site's")
+        self._check_model(outcome.model)
+        scores = self.scores(outcome.split, outcome.model)
+        if outcome.calibration.settings.guarantee == "approximate":
+            # The training labels sharpen the label mix. The proved bound does without them, since
+            # the model depends on them.
+            labels = self.rows.labels[self.parts(outcome.split).training]
+            counts = np.bincount(labels, minlength=self.problem.task.groups)
+            scores = replace(scores, label_counts=counts.astype(np.float64))
+        model = TrainedModel(self.problem, outcome.model, self._custom)
+        return TrainedCalibration(model, finish(outcome.calibration, site, scores))
+
+    def _check_model(self, model: Model) -> None:
+        if model.network == "custom":
+            if self._custom is None:
+                raise RefusalError("the owner has named no custom module")
+            if len(model.weights) != self._custom.size:
+                raise RefusalError("the weights do not fit the owner's module")
+        if len(model.weights) * self.problem.task.rows_per_person > _LARGEST_PERSON:
+            raise RefusalError("the model is too large for this many rows a person")
+
+    def _step(self, query: GradientSteps, weights: Floats) -> Ints:
+        """An empty sample sums to zero, and gets its noise like any other."""
+        parts, model = self.parts(query.split), query.model
+        sampled = self._uniform.random(len(parts.sizes)) < query.rate
+        batch = parts.training[np.repeat(sampled, parts.sizes)]
+        inputs, labels = self._inputs(model.scaling)[batch], self.rows.labels[batch]
+        gradients = self._gradients(model.network == "custom", model.hidden)
+        total = gradients.total(weights, query.clip, inputs, labels, parts.sizes[sampled])
+        return np.rint(total * (UNIT / query.clip)).astype(np.int64)
+
+    def _encode(self, scaling: Scaling) -> Floats:
+        return encode(self.problem.features, scaling, self.rows.raw)
+
+    def _network(self, custom: bool, hidden: tuple[int, ...]) -> "ClippedGradients":
+        from .gradients import BuiltInNetwork, ClippedGradients
+
+        if custom and self._custom:
+            return ClippedGradients(self._custom)
+        return ClippedGradients(BuiltInNetwork(self.problem.layer_sizes(hidden)))
+
+    def _score(self, split: Split, model: Model) -> ScoreDataset:
+        parts, trained = self.parts(split), TrainedModel(self.problem, model, self._custom)
+        return ScoreDataset.from_outputs(
+            self.problem.task,
+            trained.probabilities(self.rows.raw[parts.calibration]),
+            ClassPositions.of(self.rows.labels[parts.calibration]),
+            rng=cast(np.random.Generator, _Drawn(parts.draws)),
+        )

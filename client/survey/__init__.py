@@ -1,5 +1,0 @@
-"""A site's side of a survey: disjoint blocks of rows, each fitted and audited alone."""
-
-from .holdings import Offer, SurveyHoldings
-
-__all__ = ["Offer", "SurveyHoldings"]

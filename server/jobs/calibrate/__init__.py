@@ -1,0 +1,1 @@
+"""The protocols of calibration. They choose queries and combine the answers, on any transport."""

@@ -1,0 +1,30 @@
+"""The report of a calibration run, simulated or real."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from ....common.files.atomic import PathLike, write_atomically
+from ....common.files.documents import write_document
+from ....common.reports.pages import render
+from . import figures
+
+__all__ = ["write_report"]
+
+
+def write_report(
+    folder: PathLike, report: Mapping[str, Any], *, package: str = __package__, **extra: Any
+) -> None:
+    """Write report.json and report.html. A server's report has no `sites` entry."""
+    exact = "sites" in report
+    write_document(Path(folder) / "report.json", "report", report, private=exact)
+    page = render(
+        package,
+        report=report,
+        coverage=figures.coverage(report),
+        mixes=figures.label_mixes(report),
+        convergence=figures.convergence(report),
+        tails=figures.class_tails(report),
+        **extra,
+    )
+    write_atomically(Path(folder) / "report.html", page, private=exact)

@@ -1,0 +1,62 @@
+"""One calibration run: pick the protocol, and return its public outcome and report."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from ....common.conformal.task import Task
+from ....common.errors import InputError
+from ....common.messages.outcome import Outcome, Quantiles, ScoreTable
+from ....common.messages.settings import Settings
+from ....common.privacy.accounting import rho_for
+from ...federation import Federation
+from ...report import privacy_report
+from .auto import auto
+from .fedavg import dp_fedavg
+from .histogram import histogram
+
+__all__ = ["calibrate", "check_run"]
+
+_Protocol = Callable[
+    [Federation, Task, Settings, float], tuple[ScoreTable | Quantiles | None, dict[str, Any]]
+]
+_PROTOCOLS: dict[str, _Protocol] = {"auto": auto, "histogram": histogram, "dp-fedavg": dp_fedavg}
+
+
+def check_run(task: Task, settings: Settings, *, baselines: bool = False) -> None:
+    """Refuse settings that do not suit the task, before any budget is spent."""
+    if settings.method not in _PROTOCOLS and not baselines:
+        raise InputError(f"the baseline {settings.method} runs in in-process simulation only")
+    if settings.class_conditional and task.is_regression:
+        raise InputError("class_conditional needs classes, and this is a regression")
+
+
+def calibrate(
+    federation: Federation, task: Task, settings: Settings
+) -> tuple[Outcome, dict[str, Any]]:
+    """Return what the sites need to finish, and the report. Both hold private releases only."""
+    check_run(task, settings)
+    rho = rho_for(settings.epsilon, settings.delta)
+    release, details = _PROTOCOLS[settings.method](federation, task, settings, rho)
+    settings = settings.model_copy(update={"aggregation": federation.aggregation})
+    if isinstance(release, ScoreTable):
+        details["table"] = release.model_dump(exclude={"kind"})
+        details["cautions"] = _cautions(release)
+    report = {
+        "settings": settings.model_dump(),
+        "task": task.model_dump(),
+        **details,
+        **privacy_report(federation, settings.delta),
+    }
+    return Outcome(task=task, settings=settings, release=release), report
+
+
+def _cautions(table: ScoreTable) -> list[str]:
+    rows, cells = sum(map(sum, table.counts)), len(table.counts) * (len(table.edges) + 1)
+    noise = table.sigma * math.sqrt(cells)
+    if rows >= 5 * noise:
+        return []
+    return [
+        f"The noise drowns the table, which counts {max(rows, 0):,.0f} ± {2 * noise:,.0f} rows. "
+        "Its label mix and curves mean little, and joining gains next to nothing."
+    ]

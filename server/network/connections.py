@@ -1,0 +1,128 @@
+"""Which of a grid's nodes is which site. A node gets work only after proving its name.
+
+Challenges go out and come back in the background, so a silent stranger holds nobody up.
+"""
+
+import logging
+import secrets
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from flwr.app import Message
+from flwr.serverapp import Grid
+
+from ...common.errors import ProtocolError
+from ...common.identity.roster import Roster
+from ...common.wire.flower import LAST, content_of, frame_in
+from ...common.wire.frames import (
+    DISMISSALS,
+    REASONS,
+    Declined,
+    Dismissal,
+    Hello,
+    Proof,
+    decode_reply,
+    encode,
+    proof_statement,
+)
+from ...common.wire.jobs import Job
+
+__all__ = ["Connection", "Connections"]
+
+_log = logging.getLogger(__name__)
+_PAUSE = 0.05
+
+
+@dataclass(frozen=True)
+class Connection:
+    node: int
+    declined: str | None  # why the site sits this run out
+
+
+class Connections:
+    """`watch` is called while waiting, and may raise to stop the run."""
+
+    def __init__(
+        self,
+        grid: Grid,
+        roster: Roster,
+        job: Job,
+        *,
+        timeout: float,
+        watch: Callable[[], None] | None = None,
+    ) -> None:
+        self.grid, self.roster, self.job, self.timeout = grid, roster, job, timeout
+        self.by_site: dict[str, Connection] = {}
+        self.turned_away = dict.fromkeys(("stranger", "roster", "duplicate"), 0)
+        self._watch = watch
+        self._greeted: set[int] = set()
+        self._challenges: dict[str, tuple[int, str]] = {}  # by message: its node and challenge
+        self._doubles: dict[int, str] = {}
+
+    def wait_until(self, ready: Callable[[], bool], seconds: float) -> None:
+        """Admit sites until `ready`, or until the time is up."""
+        deadline = time.monotonic() + seconds
+        self._poll()
+        while not ready() and time.monotonic() < deadline:
+            if self._watch:
+                self._watch()
+            time.sleep(_PAUSE)
+            self._poll()
+
+    def message(self, node: int, frame: bytes, *, last: bool = False) -> Message:
+        group = LAST if last else None
+        return Message(content_of(frame), node, "query", ttl=self.timeout, group_id=group)
+
+    def disconnect(self, site: str) -> None:
+        """Forget a site's connection, so that it can come back, or its double can try again."""
+        doubles = {node for node, name in self._doubles.items() if name == site}
+        self._greeted -= {self.by_site.pop(site).node, *doubles}
+
+    def _poll(self) -> None:
+        replies = list(self.grid.pull_messages(list(self._challenges))) if self._challenges else []
+        nodes = set(self.grid.get_node_ids())
+        for site in [site for site, link in self.by_site.items() if link.node not in nodes]:
+            self.disconnect(site)
+        for reply in replies:
+            asked = self._challenges.pop(reply.metadata.reply_to_message_id, None)
+            if asked and asked[0] in nodes:
+                self._admit(*asked, frame_in(reply))
+        self._greeted &= nodes
+        self._challenges = {key: sent for key, sent in self._challenges.items() if sent[0] in nodes}
+        self._doubles = {node: site for node, site in self._doubles.items() if node in nodes}
+        for node in nodes - self._greeted:
+            self._greeted.add(node)
+            challenge = secrets.token_hex(32)
+            hello = self.message(node, encode(Hello(challenge=challenge, job=self.job)))
+            for identifier in self.grid.push_messages([hello]):
+                self._challenges[identifier] = node, challenge
+
+    def _admit(self, node: int, challenge: str, frame: bytes) -> None:
+        try:
+            proof = decode_reply(frame)
+        except ProtocolError:
+            proof = None
+        if isinstance(proof, Declined):
+            _log.info("A node gave no name: %s.", REASONS[proof.reason])
+        if not isinstance(proof, Proof) or not self._is_valid(proof, challenge):
+            self._turn_away(node, "a node", Dismissal(why="stranger"))
+        elif proof.roster != self.roster.fingerprint:
+            self._turn_away(node, repr(proof.site), Dismissal(why="roster"))
+        elif proof.site in self.by_site:
+            self._doubles[node] = proof.site
+            self._turn_away(node, repr(proof.site), Dismissal(why="duplicate"))
+        else:
+            declined = REASONS[proof.declined] if proof.declined else None
+            self.by_site[proof.site] = Connection(node, declined)
+            _log.info("%r joined%s.", proof.site, f", and declines: {declined}" if declined else "")
+
+    def _is_valid(self, proof: Proof, challenge: str) -> bool:
+        key = self.roster.sites.get(proof.site)
+        statement = proof_statement(challenge, proof.roster, proof.site)
+        return key is not None and key.verifies(bytes.fromhex(proof.signature), statement)
+
+    def _turn_away(self, node: int, who: str, dismissal: Dismissal) -> None:
+        self.turned_away[dismissal.why] += 1
+        _log.info("Turned away %s: %s.", who, DISMISSALS[dismissal.why])
+        self.grid.push_messages([self.message(node, encode(dismissal), last=True)])

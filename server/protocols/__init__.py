@@ -1,1 +1,0 @@
-"""Protocols choose queries and combine the answers. They know nothing of transport."""
