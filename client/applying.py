@@ -8,11 +8,12 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from ..common.conformal.task import SCORE_KINDS
 from ..common.errors import InputError, TooFewRowsWarning
 from ..common.files.atomic import PathLike
 from ..common.files.documents import document_kind
 from ..common.tables import Cases, ReadOptions, Table, cases_from, read_table
-from ..common.tables.cases import SCORE_KINDS, chosen_rows
+from ..common.tables.cases import chosen_rows
 from ..common.validation import Bools, Floats
 from .calibration import Calibration
 

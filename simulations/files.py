@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from ..common.conformal.task import SCORE_KINDS
 from ..common.errors import InputError
 from ..common.files.atomic import PathLike
 from ..common.tables import ReadOptions, cases_from, read_site_cases, read_site_tables
-from ..common.tables.cases import SCORE_KINDS
 from ..common.tables.mixes import label_counts_from
 from ..common.validation import check_choice
 from .sites import SiteData
@@ -34,7 +34,7 @@ def read_sites(
     cases = read_site_cases(paths, options, kind=kind)
     first = next(iter(cases.values()))
     classes = first.classes
-    score = score or ("lac" if classes else "absolute" if first.outputs.shape[1] == 1 else "cqr")
+    score = score or next(name for name, kind in SCORE_KINDS.items() if kind == first.kind)
     sites = {name: SiteData(c.outputs, c.named_truth, c.persons) for name, c in cases.items()}
     if label_counts is not None or unlabelled is not None:
         if classes is None:

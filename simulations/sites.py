@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from ..client.jobs.calibrate.dataset import ScoreDataset
 from ..common.conformal.inputs import sorted_classes
-from ..common.conformal.task import Task
+from ..common.conformal.task import REGRESSION_SCORES, Task
 from ..common.errors import InputError
 from ..common.limits import MAX_NAME_LENGTH, MAX_SITES
 from ..common.validation import as_floats, as_matrix, as_vector
@@ -66,7 +66,7 @@ def infer_task(
 ) -> tuple[Task, list[str]]:
     """Return the task, and the names of the public settings that had to be read off the rows."""
     inferred = []
-    if score not in ("absolute", "cqr"):
+    if score not in REGRESSION_SCORES:
         if classes is None:
             classes = _classes_of(next(iter(sites.values())).outputs)
     elif score_range is None or target_edges is None:

@@ -12,8 +12,9 @@ from ...common.files.atomic import PathLike
 from ...common.tables import ReadOptions, read_table
 from ...common.tables.cases import chosen_rows
 from ...common.tables.names import listed, shown
+from ...common.tables.roles import find_role, require_role
 from .calibrator import LocalCalibrator
-from .reading import infer_layout, rows_from, truth_column, warn_of_gaps
+from .reading import infer_layout, rows_from, warn_of_gaps
 from .rows import Rows
 
 __all__ = ["OwnFile"]
@@ -44,7 +45,7 @@ class OwnFile:
             raise InputError("--positive needs the column of outcomes named with --target-column")
         rows = rows_from(table, layout, options, positive=positive)
         if positive is not None and not (rows.targets == 1).any():
-            values = table.categories(truth_column(False, options)[0])[1]
+            values = table.categories(require_role(table, options, "target"))[1]
             raise InputError(f"no target is {shown(positive)}; the values are {listed(values)}")
         warn_of_gaps(rows, table)
         return cls(layout, rows, options, positive, site)
@@ -67,7 +68,7 @@ class OwnFile:
         layout = self.layout.read_by(calibrator).model_copy(update={"group": None})
         options = replace(self.options, person=None, sheet=None)
         table = read_table(path, options)
-        if table.find(options.site or "site"):
+        if find_role(table, options, "site"):
             table = chosen_rows(table, self.site, options)
         return rows_from(table, layout, options, with_truth=False)
 

@@ -10,10 +10,11 @@ from ...common.conformal.metrics import interval_metrics, set_metrics
 from ...common.errors import FedcpWarning, InputError
 from ...common.files.atomic import PathLike
 from ...common.tables import ReadOptions, Table
+from ...common.tables.roles import find_role
 from ...common.validation import Bools, Floats
 from ..applying import Columns, Predictor, Use, interval_columns, set_columns
 from .calibrator import LocalCalibrator, sets_within
-from .reading import rows_from, truth_column, warn_of_gaps
+from .reading import rows_from, warn_of_gaps
 from .rows import Rows
 
 __all__ = ["load_predictor"]
@@ -30,10 +31,10 @@ class _OnTables:
 
     def predict_table(self, table: Table, use: Use) -> Columns:
         online, classes = self.calibrator.name == "online", self.calibrator.layout.classes
-        truth = truth_column(bool(classes), self._reading(table, use))[0]
-        learns = online and table.find(truth) is not None
+        truth = "label" if classes else "target"
+        learns = online and find_role(table, self._reading(table, use), truth) is not None
         if online and not learns and len(table) > 1:
-            _warn(f"with no column {truth!r} the tracker cannot learn: each row is the next step")
+            _warn(f"with no {truth} column the tracker cannot learn: each row is the next step")
         rows, intervals = self._intervals(table, use, with_truth=learns)
         if classes:
             return set_columns(_sets(rows, intervals, use), classes)

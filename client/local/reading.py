@@ -6,15 +6,21 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...common.conformal.layout import Layout
-from ...common.errors import FedcpWarning, InputError
-from ...common.tables import ReadOptions, Table, cases_from
-from ...common.tables.classes import classes_of, label_codes, probability_columns
-from ...common.tables.names import folded, listed, shown
-from ...common.tables.reading import filled_categories
-from ...common.validation import Floats
-from .rows import Rows, Texts
+from ...common.errors import FedcpWarning
+from ...common.tables import ReadOptions, Table
+from ...common.tables.classes import classes_of
+from ...common.tables.columns import (
+    read_labels,
+    read_numbers,
+    read_persons,
+    read_probabilities,
+    read_targets,
+    read_texts,
+)
+from ...common.tables.roles import feature_columns, find_role, probability_columns, require_role
+from .rows import Rows
 
-__all__ = ["infer_layout", "rows_from", "truth_column", "warn_of_gaps"]
+__all__ = ["infer_layout", "rows_from", "warn_of_gaps"]
 
 _ROLES = ("target", "label", "site", "prediction", "lower", "upper")
 
@@ -30,17 +36,17 @@ def infer_layout(
 ) -> Layout:
     """Take as features the columns named, or else all but identifiers and other roles."""
     first = tables[0]
-    classes = _classes(tables, options)
-    truth = first.require(*truth_column(bool(classes), options))
-    roles = {first.find(name) for name in (*_ROLES, *options.named_columns())}
-    roles |= set(probability_columns(first, options) if classes else ())
-    chosen = features
-    if chosen is None:
-        chosen = [c for c in first.columns if c not in roles and not _is_identifier(tables, c)]
+    regression = options.target or (first.find("target") and not options.label)
+    labelled = not regression and find_role(first, options, "label")
+    classes = classes_of(tables, options) if labelled else ()
+    truth = require_role(first, options, "label" if classes else "target")
     ignored = {first.require(name) for name in ignore}
-    columns = [c for c in dict.fromkeys(map(first.require, chosen)) if c not in ignored]
-    if truth in columns:
-        raise InputError(f"{shown(truth)} is what is predicted, so it cannot be a feature")
+    barred: set[str | None] = {truth}
+    if features is None:
+        barred |= {first.find(name) for name in (*_ROLES, *options.named_columns())}
+        barred |= set(probability_columns(first, options) if classes else ())
+        barred |= {c for c in first.columns if c not in barred and _is_identifier(tables, c)}
+    columns = feature_columns(first, features, barred=barred, left_out=ignored)
     texts = {first.require(name) for name in categorical}
     texts |= {c for c in columns if not all(table.is_numeric(c) for table in tables)}
     predicted = first.find("prediction") not in (None, truth, *ignored)
@@ -53,13 +59,6 @@ def infer_layout(
     )
 
 
-def truth_column(classification: bool, options: ReadOptions) -> tuple[str, str]:
-    """Return the name of the column of labels or targets, and the flag that changes it."""
-    if classification:
-        return options.label or "label", "--label-column"
-    return options.target or "target", "--target-column"
-
-
 def rows_from(
     table: Table,
     layout: Layout,
@@ -69,34 +68,26 @@ def rows_from(
     positive: str | None = None,
 ) -> Rows:
     """Read and check every cell. With `positive`, the target is 1 for that text and else 0."""
-    rows = len(table)
-    numeric = np.empty((rows, len(layout.numeric)))
-    for position, column in enumerate(layout.numeric):
-        numeric[:, position] = table.numbers(column, allow_missing=True)
-    categorical = np.empty((rows, len(layout.categorical)), dtype=object)
+    numeric = read_numbers(table, layout.numeric, allow_missing=True)
+    categorical = np.empty((len(table), len(layout.categorical)), dtype=object)
     for position, column in enumerate(layout.categorical):
-        categorical[:, position] = _texts(table, column)
+        categorical[:, position] = read_texts(table, column)
+    groups = None if layout.group is None else read_texts(table, layout.group)
+    codes, names = read_persons(table, options)
+    persons = None if codes is None else np.array(names, dtype=object)[codes]
 
-    probabilities, predictions, persons = None, None, None
+    targets, predictions, probabilities, labels = np.full(len(table), np.nan), None, None, None
     if layout.classes:
-        probabilities = cases_from(table, options, classes=layout.classes, need_truth=False).outputs
-        predictions = np.zeros(rows)
+        probabilities = read_probabilities(table, options, layout.classes)
+        predictions = np.zeros(len(table))
     elif layout.prediction:
         predictions = table.numbers("prediction", allow_missing=True)
-    if options.person is not None:
-        filled_categories(table, table.require(options.person, "--person-column"))
-        persons = _texts(table, options.person)
-
-    targets, labels = np.full(rows, np.nan), None
-    if with_truth:
-        column = table.require(*truth_column(bool(layout.classes), options))
-        if probabilities is None:
-            targets = _targets(table, column, positive)
-        else:
-            known = np.flatnonzero(_texts(table, column) != "")
-            codes, labels = label_codes(table.take(known), column, layout.classes), targets.copy()
-            labels[known], targets[known] = codes, 1 - probabilities[known, codes]
-    groups = None if layout.group is None else _texts(table, layout.group)
+    if with_truth and probabilities is None:
+        targets = read_targets(table, options, positive)
+    elif with_truth and probabilities is not None:
+        found = read_labels(table, options, layout.classes, allow_missing=True)
+        labels = np.where(found < 0, np.nan, found)
+        targets = np.where(found < 0, np.nan, 1 - probabilities[np.arange(len(table)), found])
     return Rows(numeric, categorical, targets, predictions, probabilities, groups, persons, labels)
 
 
@@ -117,35 +108,3 @@ def _is_identifier(tables: Sequence[Table], column: str) -> bool:
         not table.is_numeric(column) and len(table.categories(column)[1]) == len(table)
         for table in tables
     )
-
-
-def _classes(tables: Sequence[Table], options: ReadOptions) -> tuple[str, ...]:
-    first, label = tables[0], options.label or "label"
-    if options.target or (first.find("target") and not options.label) or not first.find(label):
-        return ()
-    columns = probability_columns(first, options)
-    if len(columns) < 2:
-        raise InputError(
-            f"{first.path} has labels, so it needs a p_<class> column for each class. To predict "
-            "a number, or to screen for one label, name the column with --target-column"
-        )
-    labels = {name for table in tables for name in table.categories(label)[1] if name}
-    return classes_of(first, columns, sorted(labels))
-
-
-def _targets(table: Table, column: str, positive: str | None) -> Floats:
-    if positive is None:
-        if not table.is_numeric(column):
-            raise InputError(
-                f"{table.path}: the target {shown(column)} must hold numbers, and it holds "
-                f"{listed(table.categories(column)[1])}. To screen for one value, use --positive"
-            )
-        return table.numbers(column, allow_missing=True)
-    codes, names = table.categories(column)
-    values = [float(folded(name) == folded(positive)) if name else np.nan for name in names]
-    return np.array(values)[codes]
-
-
-def _texts(table: Table, column: str) -> Texts:
-    codes, names = table.categories(column)
-    return np.array(names, dtype=object)[codes]

@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ...common.errors import InputError
+from ...common.tables.columns import Texts
 from ...common.validation import Bools, Floats, Ints, as_floats, as_vector
 
 __all__ = ["Keys", "Rows", "Texts", "content_keys"]
 
-Texts = NDArray[np.object_]
 Keys = NDArray[np.uint64]
 
 

@@ -8,9 +8,10 @@ from zipfile import BadZipFile
 import numpy as np
 
 from ...common.conformal.inputs import ClassPositions
+from ...common.conformal.task import SCORE_KINDS
 from ...common.errors import InputError
 from ...common.tables import ReadOptions, Table, cases_from, read_table
-from ...common.tables.cases import SCORE_KINDS, rows_of_site
+from ...common.tables.cases import rows_of_site
 from ...common.tables.mixes import label_counts_from
 from ..jobs.calibrate.dataset import ScoreDataset
 from .config import CalibrateOffer

@@ -2,17 +2,28 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import Annotated, Literal, Self
+from typing import Annotated, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import Field, model_validator
 
 from ..limits import MAX_BINS, MAX_CLASSES, MAX_ROWS_PER_PERSON
-from ..validation import Floats
+from ..validation import Floats, check_choice
 from ..values import Name, Value
 
-__all__ = ["Task", "increasing"]
+__all__ = ["RANKED_SCORES", "REGRESSION_SCORES", "SCORE_KINDS", "Task", "increasing"]
+
+# What each score is computed from. The first score of each kind is its default.
+SCORE_KINDS = {
+    "lac": "probabilities",
+    "aps": "probabilities",
+    "raps": "probabilities",
+    "absolute": "prediction",
+    "cqr": "bounds",
+}
+REGRESSION_SCORES = tuple(score for score, kind in SCORE_KINDS.items() if kind != "probabilities")
+RANKED_SCORES = ("aps", "raps")  # only these can be randomised
 
 _FINEST = 1e-12  # of a bounded score's range: differences below it are not told apart
 _FINEST_RESIDUAL = 1e-5  # likewise for a regression score
@@ -30,7 +41,7 @@ class Task(Value):
     bins of the target that `target_edges` cuts.
     """
 
-    score: Literal["lac", "aps", "raps", "absolute", "cqr"] = "lac"
+    score: str = "lac"
     classes: Annotated[tuple[Name, ...], Field(max_length=MAX_CLASSES)] = ()
     randomize: bool = False
     raps_penalty: Annotated[float, Field(ge=0, le=100)] = 0.01
@@ -41,7 +52,8 @@ class Task(Value):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if self.randomize and self.score not in ("aps", "raps"):
+        check_choice(self.score, "score", SCORE_KINDS)
+        if self.randomize and self.score not in RANKED_SCORES:
             raise ValueError(f"randomize applies to the scores aps and raps, not {self.score}")
         if not self.is_regression:
             if len(set(self.classes)) != len(self.classes) or len(self.classes) < 2:
@@ -58,7 +70,7 @@ class Task(Value):
 
     @property
     def is_regression(self) -> bool:
-        return self.score in ("absolute", "cqr")
+        return self.score in REGRESSION_SCORES
 
     @property
     def groups(self) -> int:

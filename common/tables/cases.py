@@ -4,48 +4,33 @@ import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from ..conformal.inputs import ClassPositions, as_probabilities
+from ..conformal.inputs import ClassPositions
 from ..errors import FedcpWarning, InputError
 from ..files.atomic import PathLike
 from ..text import printable
 from ..validation import Floats, Ints, check_choice
-from .classes import (
-    all_are_classes,
-    classes_of,
-    columns_in_order,
-    label_codes,
-    probability_columns,
-)
+from .classes import classes_of, label_finder
+from .columns import read_labels, read_numbers, read_persons, read_probabilities
 from .names import listed, shown, tidy
-from .numbers import MISSING
 from .options import ReadOptions
 from .reading import filled_categories, read_site_tables
+from .roles import OUTPUT_COLUMNS, find_role, probability_columns, require_role
 from .table import Table
 
-__all__ = ["SCORE_KINDS", "Cases", "cases_from", "chosen_rows", "read_site_cases", "rows_of_site"]
-
-# What each score is computed from. The first score of each kind is its default.
-SCORE_KINDS = {
-    "lac": "probabilities",
-    "aps": "probabilities",
-    "raps": "probabilities",
-    "absolute": "prediction",
-    "cqr": "bounds",
-}
-_REGRESSION_COLUMNS = {"prediction": ("prediction",), "bounds": ("lower", "upper")}
+__all__ = ["Cases", "cases_from", "chosen_rows", "read_site_cases", "rows_of_site"]
 
 
 @dataclass(frozen=True, eq=False)
 class Cases:
     """One row a case.
 
-    `outputs` holds a probability for each class, one prediction, or a lower and an upper bound.
+    By `kind`, `outputs` holds the classes' probabilities, a prediction, or two bounds.
     `truth` holds positions among `classes`, or targets. `persons` holds a code for each person.
     """
 
+    kind: str
     outputs: Floats
     truth: Ints | Floats | None = None
     classes: tuple[str, ...] | None = None
@@ -71,27 +56,16 @@ def cases_from(
     Probability columns are matched to `classes` by name. Without `classes` they are sorted.
     """
     options = options or ReadOptions()
-    if kind is None:
-        kind = _detect_kind(table, options, need_truth) if classes is None else "probabilities"
-    check_choice(kind, "kind", ("probabilities", *_REGRESSION_COLUMNS))
-    persons = None if options.person is None else _persons(table, options.person)
-    if kind != "probabilities":
-        outputs = _matrix(table, _REGRESSION_COLUMNS[kind])
-        if not need_truth:
-            return Cases(outputs, None, None, persons)
-        target = table.require(options.target or "target", "--target-column")
-        return Cases(outputs, table.numbers(target), None, persons)
-
-    label = _label_column(table, options) if need_truth else None
-    columns = _class_columns(table, options)
+    kind, classes = _described([table], options, kind, classes)
+    truth: Ints | Floats | None = None
+    persons = read_persons(table, options)[0]
     if classes is None:
-        classes = classes_of(table, columns, table.categories(label)[1] if label else [])
-    outputs = _matrix(table, columns_in_order(table, columns, classes))
-    if _in_percent(outputs):
-        outputs = np.round(outputs / 100, 15)
-    outputs = as_probabilities(outputs, classes, locate=table.locate)
-    truth = label_codes(table, label, classes) if label else None
-    return Cases(outputs, truth, tuple(classes), persons)
+        outputs = read_numbers(table, OUTPUT_COLUMNS[kind])
+        truth = table.numbers(require_role(table, options, "target")) if need_truth else None
+    else:
+        outputs = read_probabilities(table, options, classes)
+        truth = read_labels(table, options, classes) if need_truth else None
+    return Cases(kind, outputs, truth, classes, persons)
 
 
 def read_site_cases(
@@ -104,16 +78,7 @@ def read_site_cases(
     """Return each site's cases, sorted by name. All have the same kind and classes."""
     options = options or ReadOptions()
     tables = read_site_tables(paths, options)
-    first = next(iter(tables.values()))
-    if kind is None:
-        kind = _detect_kind(first, options, True) if classes is None else "probabilities"
-    if kind == "probabilities" and classes is None:
-        labels = {
-            label
-            for table in tables.values()
-            for label in table.categories(_label_column(table, options))[1]
-        }
-        classes = classes_of(first, _class_columns(first, options), sorted(labels))
+    kind, classes = _described(list(tables.values()), options, kind, classes)
     return {
         site: cases_from(table, options, kind=kind, classes=classes)
         for site, table in tables.items()
@@ -122,7 +87,7 @@ def read_site_cases(
 
 def rows_of_site(table: Table, site: str, options: ReadOptions) -> Table:
     """Return one site's rows of a table that has a site column."""
-    codes, names = filled_categories(table, table.require(options.site or "site", "--site-column"))
+    codes, names = filled_categories(table, require_role(table, options, "site"))
     if tidy(site) not in names:
         raise InputError(
             f"{printable(str(table.path))} has no rows of the site {shown(site)}; "
@@ -135,80 +100,40 @@ def chosen_rows(table: Table, site: str | None, options: ReadOptions) -> Table:
     """Return the rows that `--site` picks. Without it, return all, and warn of several sites."""
     if site is not None:
         return rows_of_site(table, site, options)
-    column = table.find(options.site or "site")
+    column = find_role(table, options, "site")
     if column and (sites := len(table.categories(column)[1])) > 1:
         message = f"{table.path} holds {sites} sites, and all their rows are used; --site picks one"
         warnings.warn(message, FedcpWarning, stacklevel=3)
     return table
 
 
-def _detect_kind(table: Table, options: ReadOptions, need_truth: bool) -> str:
-    kinds = [kind for kind, names in _REGRESSION_COLUMNS.items() if all(map(table.find, names))]
+def _described(
+    tables: Sequence[Table], options: ReadOptions, kind: str | None, classes: Sequence[str] | None
+) -> tuple[str, tuple[str, ...] | None]:
+    """Return the kind of outputs and any classes, from the tables where they are not given."""
+    kind = kind or (_detect_kind(tables[0], options) if classes is None else "probabilities")
+    if check_choice(kind, "kind", ("probabilities", *OUTPUT_COLUMNS)) in OUTPUT_COLUMNS:
+        return kind, None
+    return kind, classes_of(tables, options) if classes is None else tuple(classes)
+
+
+def _detect_kind(table: Table, options: ReadOptions) -> str:
+    kinds = [kind for kind, names in OUTPUT_COLUMNS.items() if all(map(table.find, names))]
     classes = list(probability_columns(table, options).values())
-    if len(classes) > 1:
-        labelled = options.label or (table.find("label") and not options.target)
-        if labelled or not kinds or not need_truth:
-            return "probabilities"
-        # Beside a target, columns such as p_value are features, unless they match its values.
-        target = None if options.target else table.find("target")
-        if target and all_are_classes(table.categories(target)[1], classes):
-            raise InputError(
-                f"{printable(str(table.path))} could hold a classification or a regression; "
-                f"say which with --label-column {target} or --target-column {target}"
-            )
-    if not kinds and classes:
-        raise _too_few_classes(table, len(classes))
-    if not kinds:
+    if not kinds and not classes:
         raise InputError(
             f"{printable(str(table.path))} holds no model outputs: it needs a p_<class> column for "
             "each class, a prediction column, or lower and upper columns. Its columns are "
             f"{listed(table.columns)}" + (" (see --delimiter)" if len(table.columns) == 1 else "")
         )
+    labelled = options.label or (table.find("label") and not options.target)
+    if not kinds or (labelled and len(classes) > 1):
+        return "probabilities"
+    # Beside a target, columns such as p_value are features, unless they match its values.
+    target = len(classes) > 1 and not options.target and table.find("target")
+    if target and None not in map(label_finder(classes), table.categories(target)[1]):
+        raise InputError(
+            f"{printable(str(table.path))} could hold a classification or a regression; "
+            f"say which with --label-column {target} or --target-column {target}"
+        )
     return kinds[0]
-
-
-def _persons(table: Table, name: str) -> Ints:
-    column = table.require(name, "--person-column")
-    codes, names = filled_categories(table, column)
-    for code, person in enumerate(names):
-        if person.lower() in MISSING:
-            warnings.warn(
-                f"{table.locate(int((codes == code).argmax()))}, column {shown(column)}: all rows "
-                f"with {shown(person)} count as one person; if that marks a blank, fill it in",
-                FedcpWarning,
-                stacklevel=3,
-            )
-    return codes
-
-
-def _label_column(table: Table, options: ReadOptions) -> str:
-    return table.require(options.label or "label", "--label-column")
-
-
-def _class_columns(table: Table, options: ReadOptions) -> dict[str, str]:
-    columns = probability_columns(table, options)
-    if len(columns) < 2:
-        raise _too_few_classes(table, len(columns))
-    return columns
-
-
-def _too_few_classes(table: Table, found: int) -> InputError:
-    remedy = ". With one risk, add a column for the other class: 1 minus that risk" if found else ""
-    return InputError(
-        f"{printable(str(table.path))} needs a p_<class> column for each of two or more "
-        f"classes; its columns are {listed(table.columns)}{remedy}"
-    )
-
-
-def _matrix(table: Table, columns: Sequence[str]) -> Floats:
-    matrix = np.empty((len(table), len(columns)))
-    for position, column in enumerate(columns):
-        matrix[:, position] = table.numbers(column)
-    return matrix
-
-
-def _in_percent(outputs: Floats) -> bool:
-    """Say whether the first rows mostly sum to 100. Every row is checked afterwards."""
-    with np.errstate(over="ignore", invalid="ignore"):
-        sums = outputs[:100].sum(axis=1)
-    return 2 * int(np.count_nonzero(np.abs(sums - 100) < 5)) > len(sums)

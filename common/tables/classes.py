@@ -1,43 +1,26 @@
 """Matching a table's probability columns and labels to classes."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from decimal import Decimal
-
-import numpy as np
 
 from ..conformal.inputs import class_finder, sorted_classes
 from ..errors import InputError
 from ..limits import MAX_CLASSES, MAX_NAME_LENGTH
 from ..text import printable
-from ..validation import Ints
 from .names import folded, listed, shown, tidy
 from .options import ReadOptions
-from .reading import filled_categories
+from .roles import find_role, probability_columns, texts_in
 from .table import Table
 
-__all__ = [
-    "all_are_classes",
-    "classes_of",
-    "columns_in_order",
-    "label_codes",
-    "probability_columns",
-]
+__all__ = ["classes_of", "columns_in_order", "label_finder"]
 
 
-def probability_columns(table: Table, options: ReadOptions) -> dict[str, str]:
-    """Return the `p_<class>` columns (or else `p <class>`), each with its class."""
-    taken = {table.find(name) for name in options.named_columns()}
-    for prefix in (" ?_", " "):
-        pattern = re.compile(rf"[pP]{prefix}\s*(.+?)(\s*[(\[]%[)\]])?", re.S)
-        matches = [pattern.fullmatch(column) for column in table.columns if column not in taken]
-        if found := {match[0]: match[1] for match in matches if match}:
-            break
-    return found
-
-
-def classes_of(table: Table, columns: dict[str, str], labels: Sequence[str]) -> tuple[str, ...]:
+def classes_of(tables: Collection[Table], options: ReadOptions) -> tuple[str, ...]:
     """Return the sorted classes. Where header and labels differ in case, the labels' holds."""
+    table = next(iter(tables))
+    columns, column = _class_columns(table, options), find_role(table, options, "label")
+    labels = texts_in([t for t in tables if t.find(column)], column) if column else []
     file, names = printable(str(table.path)), list(columns.values())
     if len(names) > MAX_CLASSES:
         raise InputError(f"{file} has {len(names):,} classes, and the limit is {MAX_CLASSES:,}")
@@ -46,7 +29,7 @@ def classes_of(table: Table, columns: dict[str, str], labels: Sequence[str]) -> 
             f"{file}: the class name {shown(longest)} is longer than the limit of "
             f"{MAX_NAME_LENGTH} characters"
         )
-    find, present = _lenient_finder(names), set(labels)
+    find, present = label_finder(names), set(labels)
     respelled = {
         names[position]: label
         for label in labels
@@ -62,11 +45,11 @@ def classes_of(table: Table, columns: dict[str, str], labels: Sequence[str]) -> 
     return sorted_classes(spelled if len(set(spelled)) == len(names) else names)
 
 
-def columns_in_order(table: Table, columns: dict[str, str], classes: Sequence[str]) -> list[str]:
+def columns_in_order(table: Table, options: ReadOptions, classes: Sequence[str]) -> list[str]:
     """Return the probability column of each class."""
-    file, find = printable(str(table.path)), _lenient_finder(classes)
+    file, find = printable(str(table.path)), label_finder(classes)
     ordered: dict[int, str] = {}
-    for column, name in columns.items():
+    for column, name in _class_columns(table, options).items():
         position = find(name)
         if position is None:
             raise InputError(
@@ -82,25 +65,21 @@ def columns_in_order(table: Table, columns: dict[str, str], classes: Sequence[st
     return [ordered[position] for position in range(len(classes))]
 
 
-def label_codes(table: Table, column: str, classes: Sequence[str]) -> Ints:
-    """Return each row's position among `classes`."""
-    codes, labels = filled_categories(table, column)
-    found = map(_lenient_finder(classes), labels)
-    positions = np.array([-1 if p is None else p for p in found], dtype=np.int64)[codes]
-    if len(positions) and positions.min() < 0:
-        row = int(positions.argmin())
-        raise InputError(
-            f"{table.locate(row)}, column {shown(column)}: the label {shown(labels[codes[row]])} "
-            f"is not one of the classes {listed(classes)}"
+def _class_columns(table: Table, options: ReadOptions) -> dict[str, str]:
+    if len(columns := probability_columns(table, options)) < 2:
+        remedy = (
+            "With one risk, add a column for the other class: 1 minus that risk"
+            if columns
+            else "To predict a number, or to screen for one label, name it with --target-column"
         )
-    return positions
+        raise InputError(
+            f"{printable(str(table.path))} needs a p_<class> column for each of two or more "
+            f"classes; its columns are {listed(table.columns)}. {remedy}"
+        )
+    return columns
 
 
-def all_are_classes(labels: Sequence[str], classes: Sequence[str]) -> bool:
-    return None not in map(_lenient_finder(classes), labels)
-
-
-def _lenient_finder(classes: Sequence[str]) -> Callable[[str], int | None]:
+def label_finder(classes: Sequence[str]) -> Callable[[str], int | None]:
     """Look up by text or value, then ignoring case, as long as only one class fits."""
     exact = class_finder([tidy(name) for name in classes])
     loose: dict[str, int | None] = {}

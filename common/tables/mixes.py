@@ -7,9 +7,10 @@ import numpy as np
 from ..errors import InputError
 from ..text import printable
 from ..validation import Floats
-from .classes import label_codes
+from .columns import read_labels
 from .names import shown
 from .options import ReadOptions
+from .roles import find_role
 from .table import Table
 
 __all__ = ["label_counts_from"]
@@ -17,11 +18,12 @@ __all__ = ["label_counts_from"]
 
 def label_counts_from(table: Table, options: ReadOptions, classes: Sequence[str]) -> Floats:
     """Count each class's cases. A row is one case, unless a `count` column says otherwise."""
-    label = table.require(options.label or "label", "--label-column")
-    labels = label_codes(table, label, classes)
+    labels = read_labels(table, options, classes)
     if not table.find("count"):
         counts = np.bincount(labels, minlength=len(classes)).astype(np.float64)
-        others = set(table.columns) - {label, table.find(options.site or "site")}
+        others = set(table.columns) - {
+            find_role(table, options, role) for role in ("label", "site")
+        }
         if counts.max() == 1 and len(others) == 1 and table.is_numeric(other := others.pop()):
             raise InputError(
                 f"{printable(str(table.path))} lists each label once, beside {shown(other)}. "

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from ...client.jobs.train.assignment import SECRET_BYTES
 from ...client.jobs.train.dataset import TrainingDataset
-from ...client.jobs.train.rows import FeatureRows, as_table
+from ...client.jobs.train.rows import FeatureRows
 from ...common.conformal.task import Task
 from ...common.queries import (
     FeatureMoments,
@@ -14,7 +14,7 @@ from ...common.queries import (
     Split,
     TrainedScores,
 )
-from ...common.tables import ReadOptions
+from ...common.tables import ReadOptions, as_table
 from ...common.training.features import Feature, Scaling
 from ...common.training.model import Model, Problem
 from .case import CAP, PERSON_ROWS, RUN, SITE, Case

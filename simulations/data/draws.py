@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...common.conformal.inputs import ClassPositions
-from ...common.tables.cases import SCORE_KINDS
+from ...common.conformal.task import SCORE_KINDS
 from ...common.validation import Floats, Ints
 from ..sites import SiteData
 

@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 
 from ...common.conformal.rows import as_truth
 from ...common.conformal.scores import as_outputs
+from ...common.conformal.task import SCORE_KINDS
 from ...common.errors import InputError
 from ...common.files.atomic import PathLike
 from ...common.tables import ReadOptions
-from ...common.tables.cases import SCORE_KINDS
 from ...common.validation import check_choice
 from ..files import read_sites
 from ..sites import SiteData, as_sites, at_site, infer_task

@@ -14,6 +14,7 @@ from ...common.limits import MAX_NAME_LENGTH
 from ...common.queries.survey import MAX_GROUPS, SurveyTask
 from ...common.tables import ReadOptions, Table, read_site_tables, read_table
 from ...common.tables.names import listed, shown, tidy
+from ...common.tables.roles import texts_in
 
 __all__ = ["read_sites", "read_streams", "suitable_width"]
 
@@ -84,8 +85,7 @@ def read_streams(
     )
     sites = {}
     for column in sorted(set(columns) - ignored):
-        targets = table.numbers(column, allow_missing=True)
-        sites[column] = Rows(np.empty((len(table), 0)), np.empty((len(table), 0), object), targets)
+        sites[column] = rows_from(table, SurveyTask(), ReadOptions(target=column))
         warn_of_gaps(sites[column], table)
     if not sites:
         raise InputError(f"{paths[0]} has no numeric column to serve as a site's stream")
@@ -111,5 +111,4 @@ def suitable_width(sites: Mapping[str, Rows], calibrators: Sequence[str], alpha:
 
 
 def _values(tables: Sequence[Table], column: str) -> list[str]:
-    found = {name for table in tables for name in table.categories(column)[1]}
-    return sorted(name for name in found if 0 < len(name) <= MAX_NAME_LENGTH)
+    return [name for name in texts_in(tables, column) if len(name) <= MAX_NAME_LENGTH]

@@ -16,9 +16,9 @@ from ...common.files.atomic import PathLike
 from ...common.messages.survey import SurveySettings
 from ...common.queries.survey import SurveyTask
 from ...common.tables import ReadOptions
+from ...common.tables.frames import as_parquet
 from ..sites import at_site
 from .inputs import read_sites, read_streams, suitable_width
-from .parquet import as_parquet
 
 if TYPE_CHECKING:
     from ..trial.folders import TrialSite
@@ -65,7 +65,7 @@ class Plan:
 
         sites = {}
         for name, rows in self.sites.items():
-            content, reading = as_parquet(rows, self.task)
+            content, reading = _as_file(name, rows, self.task)
             saved = {f"{fitted.name}.json": _saved(fitted) for fitted in self.deployed[name]}
             table = {
                 "data": "rows.parquet",
@@ -137,6 +137,22 @@ def _deploy(
         for name in settings.calibrators
     ]
     return rows.take(~fits), fitted
+
+
+def _as_file(site: str, rows: Rows, task: SurveyTask) -> tuple[bytes, dict[str, str]]:
+    """The site column also keeps a stream's blank step from being passed over as a blank row."""
+    columns: dict[str, Any] = dict(zip(task.numeric, rows.numeric.T, strict=True))
+    columns |= zip(task.categorical, rows.categorical.T, strict=True)
+    if task.group is not None:
+        columns[task.group] = rows.groups
+    if task.prediction:
+        columns["prediction"] = rows.predictions
+    truth: dict[str, Any] = {"target": rows.targets}
+    if rows.probabilities is not None and rows.labels is not None:
+        columns |= zip([f"p_{name}" for name in task.classes], rows.probabilities.T, strict=True)
+        positions = np.nan_to_num(rows.labels, nan=-1).astype(np.int64)
+        truth = {"label": np.array([*task.classes, ""])[positions]}
+    return as_parquet(columns, **truth, site=[site] * len(rows), person=rows.persons)
 
 
 def _saved(calibrator: LocalCalibrator) -> bytes:

@@ -10,11 +10,11 @@ from typing import Annotated, Any, TypeVar
 from pydantic import AfterValidator, BeforeValidator, Field
 
 from ...common.conformal.layout import CALIBRATORS, Layout
+from ...common.conformal.task import RANKED_SCORES, SCORE_KINDS
 from ...common.errors import FedcpWarning, InputError
 from ...common.limits import MAX_LOCAL_STEPS, MAX_ROUNDS, MAX_ROWS, MAX_SITES
 from ...common.messages.request import Aggregation
 from ...common.messages.settings import BASELINES, PRIVATE_METHODS, Privacy, Settings
-from ...common.tables.cases import SCORE_KINDS
 from ...common.validation import check_choice
 from ...common.values import Value
 from ..data.draws import Design, Source
@@ -75,7 +75,7 @@ class Grid(Value):
         """Return the arguments of `simulate` that describe the task."""
         return {
             "score": score,
-            "randomize": self.randomize and score in ("aps", "raps"),
+            "randomize": self.randomize and score in RANKED_SCORES,
             "score_range": self.score_range,
             "target_edges": self.target_edges,
             "rows_per_person": self.rows_per_person,

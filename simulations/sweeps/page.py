@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from ...common.conformal.task import REGRESSION_SCORES
 from ...common.files.atomic import write_atomically
 from ...common.reports.pages import render
 from .answers import series_names
@@ -44,6 +45,7 @@ def write_report(folder: Path, result: "Sweep", grid: "Grid", **facts: Any) -> N
         __package__,
         sections=sections,
         grid=grid,
+        regression_scores=REGRESSION_SCORES,
         seed=result.seed,
         undrawn=panels > _MOST_PANELS,
         **facts,

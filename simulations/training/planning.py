@@ -1,6 +1,5 @@
 """From a user's tables and settings to a checked run, before any budget is spent."""
 
-import io
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from ...client.jobs.train.rows import FeatureRows, as_table
+from ...client.jobs.train.rows import FeatureRows
 from ...common.errors import InputError
 from ...common.limits import MAX_NAME_LENGTH, MAX_SITES
 from ...common.messages.settings import Settings
 from ...common.messages.training import Recipe, TrainingPlan
 from ...common.tables import ReadOptions, Table
-from ...common.tables.names import folded
+from ...common.tables.frames import as_parquet, as_table
 from ...common.training.modules import module_at
 from ...server.jobs.train.protocol import starting_weights
 from ..trial.folders import TrialSite
@@ -39,33 +38,22 @@ class PlannedTraining:
         return {name: self._trial_site(name, rows) for name, rows in self.rows.items()}
 
     def _trial_site(self, name: str, rows: FeatureRows) -> TrialSite:
-        import pyarrow as pa
-        import pyarrow.parquet as pq
-
         problem, columns = self.plan.problem, {}
         for feature, values in zip(problem.features, rows.raw.T, strict=True):
             if feature.categories:
                 positions = np.nan_to_num(values, nan=-1).astype(np.int64)
                 values = np.array([*feature.categories, ""])[positions]
             columns[feature.name] = values
-        roles = {
-            "label": np.array(problem.task.classes)[rows.labels],
-            "site": np.full(len(rows.labels), name),
-        }
-        if rows.persons is not None:
-            roles["person"] = np.array(rows.person_names)[rows.persons]
-        taken, reading = set(map(folded, columns)), {}
-        for role, values in roles.items():
-            reading[role] = role
-            while folded(reading[role]) in taken:
-                reading[role] += "0"
-            columns[reading[role]] = values
-        file = io.BytesIO()
-        pq.write_table(pa.table(columns), file)
+        content, reading = as_parquet(
+            columns,
+            label=np.array(problem.task.classes)[rows.labels],
+            site=[name] * len(rows.labels),
+            person=None if rows.persons is None else np.array(rows.person_names)[rows.persons],
+        )
         offer = {"data": "features.parquet", "reading": reading}
         described: dict[str, Any] = {"problem": problem.model_dump(exclude_defaults=True)}
         described |= {} if self.module is None else {"module": self.module}
-        return TrialSite({"train": offer | described}, {"features.parquet": file.getvalue()})
+        return TrialSite({"train": offer | described}, {"features.parquet": content})
 
 
 def plan_training(

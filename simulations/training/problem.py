@@ -5,12 +5,12 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ...client.jobs.train.rows import label_of
 from ...common.conformal.inputs import class_finder, sorted_classes
 from ...common.conformal.task import Task
 from ...common.errors import InputError
 from ...common.tables import ReadOptions, Table
 from ...common.tables.names import shown
+from ...common.tables.roles import feature_columns, find_role, require_role, texts_in
 from ...common.training.features import Feature
 from ...common.training.model import Problem
 
@@ -36,7 +36,7 @@ def infer_problem(
     """Return the problem, and the names of the public settings that were read off the rows."""
     first, inferred = next(iter(tables)), {}
     if classes is None:
-        labels = [table.categories(label_of(table, reading.label))[1] for table in tables]
+        labels = texts_in(tables, require_role(first, reading, "label"))
         classes, inferred["classes"] = _distinct(labels), True
     task = Task.checked(classes=[str(name) for name in classes], **scoring)
 
@@ -71,14 +71,10 @@ def _feature_columns(
         if not any(table.find(name) for table in tables):
             first.require(name)
     for table in tables:
-        roles = {label_of(table, reading.label), table.find(reading.site or "site")}
-        roles |= {table.require(reading.person, "--person-column")} if reading.person else set()
-        every = {column for column in table.columns if column not in roles}
-        chosen = every if features is None else set(map(table.require, features))
-        if clash := sorted(chosen - every):
-            raise InputError(f"{shown(clash[0])} is the label, site or person, and no feature")
-        dropped = {column for name in drop if (column := table.find(name))}
-        columns.update(map(first.require, sorted(chosen - dropped)))
+        roles = {require_role(table, reading, "label"), find_role(table, reading, "site")}
+        roles |= {require_role(table, reading, "person")} if reading.person else set()
+        chosen = feature_columns(table, features, barred=roles, left_out=drop)
+        columns.update(map(first.require, chosen))
     if not columns:
         raise InputError("no feature column is left to train on")
     return sorted(columns)
@@ -104,18 +100,17 @@ def _range(tables: Collection[Table], name: str) -> tuple[float, float]:
 
 
 def _categories(tables: Collection[Table], name: str) -> list[str]:
-    texts = [table.categories(name)[1] for table in tables]
-    if (count := len(set().union(*texts))) > _MOST_CATEGORIES:
+    if len(texts := texts_in(tables, name)) > _MOST_CATEGORIES:
         raise InputError(
-            f"the column {shown(name)} holds {count:,} distinct texts, too many to be taken as "
-            "categories; leave it out with --drop, or declare its categories"
+            f"the column {shown(name)} holds {len(texts):,} distinct texts, too many to be taken "
+            "as categories; leave it out with --drop, or declare its categories"
         )
     return _distinct(texts)
 
 
-def _distinct(texts: Collection[Sequence[str]]) -> list[str]:
-    """Return the sorted texts, without the blank, and with one spelling of 1 and 1.0."""
-    names = sorted_classes(set().union(*texts) - {""})
+def _distinct(texts: Sequence[str]) -> list[str]:
+    """Return the sorted texts, with one spelling of 1 and 1.0."""
+    names = sorted_classes(texts)
     return [
         name
         for position, name in enumerate(names)

@@ -4,7 +4,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from ...common.conformal.task import Task
+from ...common.conformal.task import REGRESSION_SCORES, Task
 from ...common.errors import InputError
 from ...common.messages.survey import SurveySettings
 from ...common.queries.survey import SurveyTask
@@ -48,7 +48,7 @@ def _agreed(job: str, choices: Choices) -> dict[str, Any]:
             numeric=features, classes=choices.classes, rows_per_person=scoring["rows_per_person"]
         )
         return {"task": survey.model_dump(exclude_defaults=True)}
-    if not choices.classes and scoring.get("score") not in ("absolute", "cqr"):
+    if not choices.classes and scoring.get("score") not in REGRESSION_SCORES:
         raise InputError(
             "name the classes that all parties agreed on, with --classes A,B; for regression, "
             "give --score absolute or cqr, and --score-range LOW,HIGH"

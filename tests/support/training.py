@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 
 from fedcp.client.jobs.train.dataset import TrainingDataset
-from fedcp.client.jobs.train.rows import FeatureRows, as_table
+from fedcp.client.jobs.train.rows import FeatureRows
 from fedcp.client.site.ledger import Budget, MemoryLedger
 from fedcp.client.site.release import Policy, Site
 from fedcp.common.conformal.task import Task
 from fedcp.common.messages.request import Request
 from fedcp.common.privacy.noise import SeededNoise
 from fedcp.common.queries import GradientSteps, ScoreHistogram, Split, TrainedScores
-from fedcp.common.tables import ReadOptions
+from fedcp.common.tables import ReadOptions, as_table
 from fedcp.common.training.features import Feature, Scaling
 from fedcp.common.training.model import Model, Problem
 

@@ -13,12 +13,12 @@ from pydantic import ValidationError
 
 from fedcp.client.jobs.train.assignment import site_secret
 from fedcp.client.jobs.train.dataset import TrainingDataset
-from fedcp.client.jobs.train.rows import as_table
 from fedcp.client.site.ledger import Budget, MemoryLedger
 from fedcp.client.site.sqlite_ledger import SqliteLedger
 from fedcp.common.errors import BudgetError, FedcpWarning, InputError, RefusalError
 from fedcp.common.privacy.accounting import rho_for
 from fedcp.common.queries import FeatureMoments, RowCount, Split
+from fedcp.common.tables import as_table
 from fedcp.common.training.model import rowwise_product
 from support.training import (
     PROBLEM,

@@ -9,14 +9,15 @@ from ....common.conformal.inputs import ClassPositions
 from ....common.errors import InputError
 from ....common.files.atomic import PathLike
 from ....common.files.documents import open_document, write_document
-from ....common.tables import Table
+from ....common.tables import ReadOptions, Table, as_table
+from ....common.tables.columns import read_labels
 from ....common.training.features import encode
 from ....common.training.model import Model, Problem, softmax
 from ....common.training.modules import require_torch
 from ....common.validation import Bools, Floats
 from ...applying import Columns, Predictor, Use, set_columns
 from ...calibration import Calibration
-from .rows import as_table, read_features, read_labels
+from .rows import read_features
 
 if TYPE_CHECKING:
     from .custom import CustomModule
@@ -126,7 +127,7 @@ class TrainedCalibration:
     ) -> dict[str, Any]:
         """Return `accuracy`, `coverage`, `mean_size` and more, on rows that the run did not use."""
         table = as_table(table)
-        labels = read_labels(table, self.classes, label_column)
+        labels = read_labels(table, ReadOptions(label=label_column), self.classes)
         probabilities = self.model.predict_proba(table)
         metrics = self.calibration.evaluate(
             probabilities, ClassPositions.of(labels), keep_top=keep_top, seed=seed
