@@ -116,6 +116,8 @@ def print_survey(report: Mapping[str, Any], out: Path) -> None:
 
 
 def _with_bars(measure: Mapping[str, Any]) -> str:
+    if measure.get("mostly_noise"):
+        return "mostly noise"
     low, high = measure["interval"]
     return f"{measure['estimate']:.4g} ({low:.4g} to {high:.4g})"
 

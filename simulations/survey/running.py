@@ -1,5 +1,6 @@
 """Running a planned survey in any runtime."""
 
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -12,6 +13,7 @@ from ...common.queries.survey import SurveyTask
 from ...common.validation import check_choice, check_count
 from ...server.federation import Federation, Progress
 from ...server.jobs import survey as protocol
+from ...server.jobs.survey.forecast import NoiseWarning, warn_of_noise
 from ..runtimes.inprocess import DirectCalls, simulated_sites
 from ..simulation import RUNTIMES
 from .planning import plan_survey
@@ -35,14 +37,22 @@ def survey(
     in_process = check_choice(runtime, "runtime", RUNTIMES) == "inprocess"
     rng = None if seed is None else np.random.default_rng(check_count(seed, "seed", least=0))
     plan = plan_survey(files, calibrators, **choices)
-    if in_process:
-        report = survey_in_process(plan.datasets(), plan.task, plan.settings, rng, progress)
-    else:
-        from ...common.wire.jobs import SurveyJob
-        from ..runtimes.processes import run_in_processes
+    datasets = plan.datasets()
+    rows = {name: len(dataset.rows) for name, dataset in datasets.items()}
+    offers = dict.fromkeys(plan.settings.calibrators, tuple(rows))
+    secure = plan.settings.aggregation_for(len(rows)) == "secure"
+    warn_of_noise(plan.task, plan.settings, rows, offers, secure=secure)
+    with warnings.catch_warnings(action="ignore", category=NoiseWarning):  # not again, by census
+        if in_process:
+            report = survey_in_process(datasets, plan.task, plan.settings, rng, progress)
+        else:
+            from ...common.wire.jobs import SurveyJob
+            from ..runtimes.processes import run_in_processes
 
-        job, sites = SurveyJob(task=plan.task, settings=plan.settings), plan.trial_sites()
-        _, report = run_in_processes(job, sites, lambda _: None, runtime=runtime, progress=progress)
+            job, sites = SurveyJob(task=plan.task, settings=plan.settings), plan.trial_sites()
+            _, report = run_in_processes(
+                job, sites, lambda _: None, runtime=runtime, progress=progress
+            )
     return report | {
         "runtime": runtime,
         "simulated_noise": in_process and rng is not None,

@@ -42,6 +42,7 @@ def test_the_command_writes_both_reports_and_keeps_names_as_text(file, tmp_path)
         assert words in page and words in done.stdout
 
 
+@pytest.mark.filterwarnings("ignore:.*likely to drown")
 def test_only_a_seed_repeats_the_noise(file):
     def noise(seed):
         report = survey([file], "stable", epsilon=30, seed=seed)

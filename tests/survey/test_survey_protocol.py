@@ -23,6 +23,8 @@ from fedcp.simulations.runtimes.inprocess import DirectCalls, simulated_sites
 from fedcp.simulations.survey.running import survey_in_process
 from support.surveys import GROUPED, TASK, exact_sum, noisy_line, query_of, settings_of
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*likely to drown")
+
 NAMES = ("a", "b", "c", "d")
 EVERYTHING = Offer(calibrators=CALIBRATORS)
 

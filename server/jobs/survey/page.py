@@ -1,4 +1,4 @@
-"""The report of a survey, simulated or real."""
+"""The report of a survey, simulated or real. An estimate that is mostly noise is not drawn."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -29,12 +29,23 @@ def write_report(folder: PathLike, report: _Report) -> None:
         size=size,
         comparison=_comparison(report, size),
         histogram=_histogram(report, size),
-        groups=_groups(report) if report["task"]["groups"] else None,
+        groups=_groups(report),
     )
     write_atomically(Path(folder) / "report.html", page)
 
 
-def _comparison(report: _Report, size: str) -> bytes:
+def _is_finding(value: _Report) -> bool:
+    return not value.get("mostly_noise")  # older reports lack the key
+
+
+def _any_finding(report: _Report, part: str) -> bool:
+    parts = (result[part] for result in report["calibrators"].values())
+    return any(any(map(_is_finding, p.values() if isinstance(p, Mapping) else p)) for p in parts)
+
+
+def _comparison(report: _Report, size: str) -> bytes | None:
+    if not _any_finding(report, "measures"):
+        return None
     results = report["calibrators"]
     titles = {"coverage": "coverage", "mean_size": f"mean {size}", "pinball_loss": "pinball loss"}
     with figure(8, 1.1 + 0.45 * len(results)) as drawing:
@@ -43,14 +54,19 @@ def _comparison(report: _Report, size: str) -> bytes:
             for index, result in enumerate(results.values()):
                 value = result["measures"][measure]
                 _points(axes, [value], [index], index, "interval")
-                axes.plot(value["noise_interval"], [index] * 2, color=COLOURS[index], linewidth=3)
+                if _is_finding(value):
+                    axes.plot(value["noise_interval"], [index] * 2, color=COLOURS[index], lw=3)
             axes.set_xlabel(title)
             axes.locator_params(axis="x", nbins=4)
+            if not any(_is_finding(result["measures"][measure]) for result in results.values()):
+                axes.set_xticks([])
         _coverage_axis(panels[0], report, list(results))
         return png(drawing)
 
 
-def _histogram(report: _Report, size: str) -> bytes:
+def _histogram(report: _Report, size: str) -> bytes | None:
+    if not _any_finding(report, "size_histogram"):
+        return None
     results = report["calibrators"]
     with figure(8, 3.2) as drawing:
         axes, width = drawing.subplots(), 0.8 / len(results)
@@ -59,6 +75,9 @@ def _histogram(report: _Report, size: str) -> bytes:
             places = np.arange(len(bins)) + width * (index - (len(results) - 1) / 2)
             shares, errors = _errors(bins, "noise_interval")
             axes.bar(places, shares, width, yerr=errors, label=name, ecolor="#555555")
+            for place in places[np.isnan(shares)]:
+                axes.text(place, 0, "?", color=COLOURS[index], ha="center", va="bottom")
+        axes.set_xlim(-0.5, len(bins) - 0.5)
         classes = bool(report["task"]["classes"])
         axes.set_xticks(range(len(bins)), [_bin_name(part, classes) for part in bins], fontsize=8)
         axes.yaxis.set_major_formatter(PercentFormatter(1))
@@ -67,7 +86,9 @@ def _histogram(report: _Report, size: str) -> bytes:
         return png(drawing)
 
 
-def _groups(report: _Report) -> bytes:
+def _groups(report: _Report) -> bytes | None:
+    if not _any_finding(report, "group_coverage"):
+        return None
     results, names = report["calibrators"], report["task"]["groups"]
     with figure(8, min(1.3 + (0.2 + 0.12 * len(results)) * len(names), 24)) as drawing:
         axes = drawing.subplots()
@@ -87,10 +108,14 @@ def _points(
     estimates, errors = _errors(values, bars)
     look: dict[str, Any] = {"fmt": MARKERS[style], "color": COLOURS[style], "elinewidth": 1}
     axes.errorbar(estimates, places, xerr=errors, markersize=7, **look, **more)
+    for place in np.array(places)[np.isnan(estimates)]:
+        across = axes.get_yaxis_transform()
+        axes.text(0.03, place, "mostly noise", color=COLOURS[style], va="center", transform=across)
 
 
 def _errors(values: Sequence[_Report], bars: str) -> tuple[np.ndarray, np.ndarray]:
-    estimates = np.array([value["estimate"] for value in values])
+    """An estimate that is mostly noise becomes NaN, which draws nothing."""
+    estimates = np.array([value["estimate"] if _is_finding(value) else np.nan for value in values])
     return estimates, np.abs(np.transpose([value[bars] for value in values]) - estimates)
 
 

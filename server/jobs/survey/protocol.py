@@ -16,25 +16,26 @@ from ...federation import Federation, NoisySum
 from ...report import privacy_report
 from . import wording
 from .estimates import CONFIDENCE, estimates
+from .forecast import CENSUS_SHARE, blocks_for, rho_of_each, warn_of_noise
 
 __all__ = ["survey"]
-
-_CENSUS_SHARE = 0.03  # of ρ
 
 
 def survey(federation: Federation, task: SurveyTask, settings: SurveySettings) -> dict[str, Any]:
     """Return the report, which holds private releases only.
 
-    The census gives each site's noisy row count, which sets its number of blocks.
+    The census gives each site's noisy row count, which sets its number of blocks. If those
+    counts are too small for the noise, a warning says so before the rest of the budget is spent.
     """
     terms = settings.terms(task)
     rho = rho_for(settings.epsilon, settings.delta)
     federation.expect(1 + len(settings.calibrators))
-    census = federation.each(SurveyQuery(task=task, terms=terms), _CENSUS_SHARE * rho)
+    census = federation.each(SurveyQuery(task=task, terms=terms), CENSUS_SHARE * rho)
     rows = {site: min(max(float(c.values[0]), 0.0), MAX_ROWS) for site, c in census.items()}
-    blocks = {site: max(round(count / terms.block_rows), 1) for site, count in rows.items()}
+    blocks = {site: blocks_for(count, terms) for site, count in rows.items()}
     offers = {name: _offering(census, name) for name in settings.calibrators}
-    share = (1 - _CENSUS_SHARE) * rho / max(sum(map(bool, offers.values())), 1)
+    share = rho_of_each(settings, offers)
+    warn_of_noise(task, settings, rows, offers, secure=federation.aggregation == "secure")
 
     results: dict[str, dict[str, Any]] = {}
     skipped: dict[str, str] = {}

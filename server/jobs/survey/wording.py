@@ -1,12 +1,23 @@
 """What a survey's report says: the ranking, what was measured, and which rows are protected."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from itertools import combinations
 from typing import Any
 
 from ....common.queries.survey import Terms
 
-__all__ = ["cautions", "measured", "protected", "ranking", "summary"]
+__all__ = ["cautions", "drowned", "listed", "measured", "protected", "ranking", "summary"]
+
+
+def listed(words: Sequence[str]) -> str:
+    """Join words as in "a, b and c"."""
+    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
+
+
+def drowned(result: Mapping[str, Any]) -> list[str]:
+    """Name a calibrator's main measures that are mostly noise."""
+    measures = result["measures"].items()
+    return [name.replace("_", " ") for name, value in measures if value.get("mostly_noise")]
 
 
 def summary(results: Mapping[str, Mapping[str, Any]], ranked: Mapping[str, Any]) -> str:
@@ -15,17 +26,25 @@ def summary(results: Mapping[str, Mapping[str, Any]], ranked: Mapping[str, Any])
     for name, result in results.items():
         low, high = result["measures"]["coverage"]["interval"]
         estimate = "unknown" if high - low > 0.4 else f"{result['coverage']:.1%}"
-        figures.append(f"{name} {estimate} ({low:.1%} to {high:.1%})")
+        if "coverage" in drowned(result):
+            figures.append(f"{name} unknown (mostly noise)")
+        else:
+            figures.append(f"{name} {estimate} ({low:.1%} to {high:.1%})")
     return f"Coverage: {', '.join(figures)}. {ranked['statement']}"
 
 
 def ranking(results: Mapping[str, Mapping[str, Any]], *, noisy: bool) -> dict[str, Any]:
-    """Order the calibrators by pinball loss. One beats another only if their bars lie apart."""
-    order = sorted(results, key=lambda name: results[name]["pinball_loss"])
+    """Order the calibrators by pinball loss. One beats another only if their bars lie apart.
+
+    Those whose loss is mostly noise are `unranked`. They end the order, as they were asked for.
+    """
+    unranked = [name for name, result in results.items() if "pinball loss" in drowned(result)]
+    ranked = [name for name in results if name not in unranked]
+    order = sorted(ranked, key=lambda name: results[name]["pinball_loss"]) + unranked
     bars = {name: results[name]["measures"]["pinball_loss"]["interval"] for name in order}
     pairs = list(combinations(order, 2))
     comparable = [(a, b) for a, b in pairs if results[a]["sites"] == results[b]["sites"]]
-    beats = [(a, b) for a, b in comparable if bars[a][1] < bars[b][0]]
+    beats = [(a, b) for a, b in comparable if b in ranked and bars[a][1] < bars[b][0]]
     cause = "The noise and the sampling error are" if noisy else "The sampling error is"
     if not pairs:
         statement = "One calibrator was surveyed, so there is nothing to rank."
@@ -40,6 +59,7 @@ def ranking(results: Mapping[str, Mapping[str, Any]], *, noisy: bool) -> dict[st
         statement += " Calibrators that ran at different sites are not compared."
     return {
         "order": order,
+        "unranked": unranked,
         "beats": beats,
         "clear": bool(pairs) and len(beats) == len(pairs),
         "statement": statement.strip(),
@@ -54,7 +74,13 @@ def cautions(results: Mapping[str, Mapping[str, Any]], skipped: Mapping[str, str
         low, high = result["measures"]["coverage"]["interval"]
         if asked and usable["estimate"] + 3 * usable["sigma"] < 0.9 * asked:
             lines.append(f"Under {name}, many blocks gave no result. The figures omit them.")
-        if high - low > 0.2:
+        if lost := drowned(result):
+            lines.append(
+                f"Under {name}, the {listed(lost)} {'are' if lost[1:] else 'is'} mostly noise: the "
+                "error bars are too wide to judge by. That takes more rows, a larger ε or fewer "
+                "calibrators."
+            )
+        if high - low > 0.2 and "coverage" not in lost:
             lines.append(
                 f"The error bars of {name} are too wide to judge its coverage. That takes more "
                 "rows, a larger ε or fewer calibrators."
