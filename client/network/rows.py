@@ -10,7 +10,7 @@ import numpy as np
 from ...common.conformal.inputs import ClassPositions
 from ...common.conformal.task import SCORE_KINDS
 from ...common.errors import InputError
-from ...common.tables import ReadOptions, Table, cases_from, read_table
+from ...common.tables import ReadOptions, Table, cases_from, read_table, settle
 from ...common.tables.cases import rows_of_site
 from ...common.tables.mixes import label_counts_from
 from ..jobs.calibrate.dataset import ScoreDataset
@@ -23,7 +23,7 @@ _ARRAYS = {"outputs", "truth", "persons", "label_counts", "unlabelled"}
 
 def own_table(path: Path, site: str, options: ReadOptions) -> Table:
     """Nothing is guessed from the rows, or one row could change how all the others are read."""
-    table = read_table(path, options, guess=False)
+    table = read_table(path, options if options.format else settle(path, options), guess=False)
     return rows_of_site(table, site, options) if options.site or table.find("site") else table
 
 
@@ -39,7 +39,7 @@ def score_dataset(offer: CalibrateOffer, site: str) -> ScoreDataset:
         given = {"outputs": cases.outputs, "truth": cases.named_truth, "persons": cases.persons}
     if options.person and given.get("persons") is None:
         raise InputError(f"{offer.data} has no array called persons")
-    plain = replace(options, person=None, sheet=None)
+    plain = replace(options.for_another_file(), person=None)
     if offer.label_counts:
         table = own_table(offer.label_counts, site, plain)
         given["label_counts"] = label_counts_from(table, plain, task.classes)

@@ -26,6 +26,8 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
+# In these, bytes in one line can switch the meaning of the next, or stand for a line break.
+_SHIFTING = re.compile(r"iso2022.*|hz|utf-7|.*escape|idna|punycode")
 _SIGNS = "\u00a0€£¥¢•‰†‹›÷°±µ²³·×§©®™«»‘’‚“”„–—…´ºª№½¼¾¿¡"
 # The letters that each single-byte page is expected to show, in order of preference.
 _ALPHABETS = {
@@ -65,32 +67,54 @@ def read_bytes(path: PathLike) -> bytes:
 
 
 def as_utf8(
-    data: bytes, name: str, encoding: str | None = None, *, remedy: str, guess: bool = True
-) -> tuple[bytes, str | None]:
-    r"""Return `data` as valid UTF-8 with `\n` line ends, and the code page if it was guessed.
+    data: bytes, name: str, encoding: str | None = None, *, remedy: str, strict: bool = False
+) -> tuple[bytes, str]:
+    r"""Return `data` as valid UTF-8 with `\n` line ends, and the encoding that it had.
 
-    A byte-order mark overrides `encoding`. `remedy` tells the user how to settle a doubt.
+    A byte-order mark overrides `encoding`, or if `strict` must agree with it. `remedy` tells the
+    user how to settle a doubt.
     """
-    guessed = None
     marked = next((codec for mark, codec in _MARKS.items() if data.startswith(mark)), None)
-    encoding = marked or encoding or _unmarked_utf16(data[:4096])
-    if marked:
-        remedy = "save it again as UTF-8"
-    elif encoding is None and not _is_utf8(data):
-        encoding = guessed = _code_page(data, name, remedy) if guess else "utf-8"
-        if guess and encoding == "utf-8":
+    if strict:
+        _check_encoding(name, codecs.lookup(encoding or "utf-8").name, marked, remedy)
+    elif marked:
+        encoding, remedy = marked, "save it again as UTF-8"
+    encoding = encoding or _unmarked_utf16(data[:4096])
+    if encoding in (None, "utf-8") and _is_utf8(data):
+        encoding = "utf-8"
+    else:
+        if encoding is None and (encoding := _code_page(data, name, remedy)) == "utf-8":
             remedy = f"other text in the file is, so retype this line, or else {remedy}"
-    if encoding is not None:
         try:
-            data = data.decode(encoding).encode().removeprefix(codecs.BOM_UTF8)
+            data = data.decode(encoding).encode()
         except UnicodeError as error:
             raise InputError(
                 f"{name}, line {_line_at(data, getattr(error, 'start', 0))}: the text is not in "
                 f"the encoding {encoding}; {remedy}"
             ) from None
+    data = data.removeprefix(codecs.BOM_UTF8)
     if b"\r" in data:  # Python's csv module doubles the \r on Windows, unless told not to
-        data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    return data, guessed
+        data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n")
+        if strict and b"\r" in data and b"\n" in data:
+            odd = data.find(min(b"\r", b"\n", key=data.count))
+            raise InputError(
+                f"{name}, line {_line_at(data, odd)} has a line break of another kind than the "
+                "other lines, which could split a row in two; delete it"
+            )
+        data = data.replace(b"\r", b"\n")
+    return data, encoding
+
+
+def _check_encoding(name: str, codec: str, marked: str | None, remedy: str) -> None:
+    if _SHIFTING.fullmatch(codec):
+        raise InputError(
+            f"{name}: in the encoding {codec} one row can change how the next is read, so a site "
+            "does not read it; save the file as UTF-8"
+        )
+    if marked and not codec.startswith(marked):
+        raise InputError(
+            f"{name} is marked as {marked}, and its encoding is set to {codec}; {remedy}"
+        )
 
 
 def _line_at(data: bytes, position: int) -> int:

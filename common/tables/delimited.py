@@ -4,13 +4,15 @@ import csv
 import io
 import re
 from collections.abc import Iterator
+from dataclasses import replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from ..errors import InputError
 from .grid import MAX_COLUMNS, Grid, check_size, gather, no_header
-from .header import Header, Record, find_header, first_records, is_value
+from .header import Header, Record, find_header, first_records, header_at, is_value
 from .options import ReadOptions
 
 __all__ = ["read_delimited"]
@@ -19,40 +21,56 @@ _ONE_COLUMN = "\x1f"  # a delimiter that text does not hold
 _DELIMITERS = ("\t", ";", "|", ",", _ONE_COLUMN, " ")  # the earlier wins a tie
 
 
-def read_delimited(data: bytes, name: str, options: ReadOptions) -> tuple[Grid, str]:
-    r"""Return the cells of UTF-8 text with `\n` line ends, and its delimiter."""
-    delimiter = options.delimiter
-    if declared := re.match(rb'"?sep=([\t -~])"?[,;\t]*\n', data, re.I):  # Excel's first line
-        delimiter, data = delimiter or declared[1].decode(), data[declared.end() - 1 :]
-    delimiter, header = _layout(data, name, delimiter, options)
+def read_delimited(
+    data: bytes, name: str, options: ReadOptions, strict: bool
+) -> tuple[Grid, ReadOptions]:
+    r"""Return the cells of UTF-8 text with `\n` line ends, and the options that read them.
+
+    If `strict`, each row must keep to one line.
+    """
+    delimiter, line = options.delimiter, options.header_line
+    if not (delimiter and line):
+        if declared := re.match(rb'"?sep=([\t -~])"?[,;\t]*\n', data, re.I):  # Excel's first line
+            delimiter, data = delimiter or declared[1].decode(), data[declared.end() - 1 :]
+        delimiter, header = _layout(data, name, delimiter, options)
+    if line:
+        header = header_at(_records(data, name, delimiter, start=line), line, options, name)
     check_size(name, rows=data.count(b"\n", 0, -1) + 1 - header.row)
     grid = _read_regular(data, delimiter, header)
     if grid is None:
-        records = _records(data, name, delimiter, strict_after=header.row)
+        records = _records(data, name, delimiter, start=header.row, checked=True, one_line=strict)
         grid = gather(records, header, name, delimited=True)
-    return grid, delimiter
+    return grid, replace(options, delimiter=delimiter, header_line=header.row)
 
 
 def _records(
-    data: bytes, name: str, delimiter: str, *, strict_after: int | None = None
+    data: bytes,
+    name: str,
+    delimiter: str,
+    *,
+    start: int = 1,
+    checked: bool = False,
+    one_line: bool = False,
 ) -> Iterator[Record]:
-    """Yield rows from the top, or strictly those from the header's line on."""
+    """Yield rows from the line `start` on. If `checked`, a stray quote is an error."""
     lines: Iterator[str] = io.TextIOWrapper(io.BytesIO(data), "utf-8", newline="\n")
-    skipped = (strict_after or 1) - 1
-    for _ in range(skipped):
-        next(lines)
+    skipped = start - 1
+    lines = islice(lines, skipped, None)
     if delimiter == " ":
         lines = (line.strip(" \n") + "\n" for line in lines)
-    reader = csv.reader(
-        lines, delimiter=delimiter, skipinitialspace=True, strict=strict_after is not None
-    )
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=checked)
     row = skipped + 1
     try:
         for cells in reader:
             if len(cells) > MAX_COLUMNS:
                 check_size(name, columns=len(cells))
             last = skipped + reader.line_num
-            if strict_after is not None and last > row and _swallows_rows(cells, delimiter):
+            if one_line and last > row > start:
+                raise InputError(
+                    f'{name}, row {row}: a quote (") opens a cell that runs on to row {last}. At a '
+                    "site each row keeps to one line; delete the quotes or the line breaks"
+                )
+            if checked and last > row and _swallows_rows(cells, delimiter):
                 raise InputError(
                     f'{name}, row {row}: a quote (") opens a cell that runs on to row {last}, '
                     "and would hide the rows up to there; delete both quotes"
@@ -60,7 +78,7 @@ def _records(
             yield row, cells
             row = last + 1
     except csv.Error:
-        if strict_after is not None:
+        if checked:
             raise InputError(
                 f'{name}, row {row}: a cell opens with a quote (") and does not end with one, '
                 "or is far too long"
@@ -100,9 +118,11 @@ def _layout(data: bytes, name: str, given: str | None, options: ReadOptions) -> 
             best = (known, fits), delimiter, header, records
     assert best is not None
     _, delimiter, header, records = best
+    if options.header_line:
+        return delimiter, Header(options.header_line, [], 0)
     if header is None:
         if not records:  # an unclosed quote can hide every row, and a strict reading names it
-            first_records(_records(data, name, given or ",", strict_after=1))
+            first_records(_records(data, name, given or ",", checked=True))
         raise no_header(records, name)
     return delimiter, header
 

@@ -19,6 +19,7 @@ __all__ = ["MAX_COLUMNS", "Grid", "check_size", "gather", "name_columns", "no_he
 Grid = tuple[list[str], list[Any], Ints]  # the header, its Arrow columns, and the rows' numbers
 
 MAX_COLUMNS = 100_000
+_UNNAMED = re.compile(r"Unnamed: \d+")
 _INDEX = re.compile(r"Unnamed: 0(\.\d+)*|__index_level_\d+__", re.I)
 
 
@@ -68,8 +69,11 @@ def gather(records: Iterable[Record], header: Header, name: str, *, delimited: b
     return header.names, columns, np.concatenate(numbers)
 
 
-def name_columns(grid: Grid, name: str) -> tuple[dict[str, Any], Ints]:
-    """Return trimmed columns by name, without blank rows, empty edges or an index column."""
+def name_columns(grid: Grid, name: str, strict: bool) -> tuple[dict[str, Any], Ints]:
+    """Return trimmed columns by name, without blank rows, empty edges or an index column.
+
+    If `strict`, the header alone decides which columns there are, and whether blank rows count.
+    """
     import pyarrow.compute as pc
 
     names, columns, numbers = grid
@@ -87,7 +91,7 @@ def name_columns(grid: Grid, name: str) -> tuple[dict[str, Any], Ints]:
         used |= filled
         if _INDEX.fullmatch(title) or not (title or cells):
             indexed |= bool(filled.any())
-        elif title and (filled.any() or not re.fullmatch(r"Unnamed: \d+", title)):
+        elif title and (strict or filled.any() or not _UNNAMED.fullmatch(title)):
             cells[title] = column
         elif filled.any():
             row = int(filled.argmax())
@@ -97,7 +101,10 @@ def name_columns(grid: Grid, name: str) -> tuple[dict[str, Any], Ints]:
             )
     if not (cells and used.any()):
         raise InputError(f"{name} has no rows of data below its header {listed(names)}")
-    if len(cells) == 1 and not indexed:  # a blank inside a series is a missing value
+    # In a table of one column, a blank row is a missing value.
+    if strict:
+        used |= sum(not _UNNAMED.fullmatch(title) for title in cells) == 1
+    elif len(cells) == 1 and not indexed:
         used[: np.flatnonzero(used)[-1]] = True
     if used.all():
         return cells, numbers

@@ -1,15 +1,16 @@
 """Finding the header among a file's first rows, below any title."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, zip_longest
 
-from .names import folded, tidy
+from ..errors import InputError
+from .names import folded, listed, shown, tidy
 from .numbers import MISSING, is_number
 from .options import ReadOptions
 
-__all__ = ["Header", "Record", "find_header", "first_records", "is_value"]
+__all__ = ["Header", "Record", "find_header", "first_records", "header_at", "is_value", "matched"]
 
 Record = tuple[int, list[str]]  # a row's number in its file, and its cells
 
@@ -33,6 +34,30 @@ def first_records(records: Iterable[Record]) -> list[Record]:
 def is_value(cell: str) -> bool:
     """Say whether a cell holds a number, or a mark for a missing one."""
     return bool(cell) and (cell.lower() in MISSING or is_number(cell))
+
+
+def header_at(records: Iterable[Record], line: int, options: ReadOptions, name: str) -> Header:
+    """Return the row at `line` as the header. No row below it is looked at."""
+    row, cells = next((record for record in records if record[0] >= line), (0, []))
+    names = [tidy(cell) for cell in cells] if row == line else []
+    if names and options.columns and names[0].lstrip("# ") == options.columns[0]:
+        names[0] = options.columns[0]  # numpy writes its header as a comment
+    matched(names, options.columns, f"{name}, row {line}")
+    if not any(names):
+        raise InputError(f"{name}, row {line} is blank, and should be the header")
+    return Header(line, names, 0)
+
+
+def matched(names: Sequence[str], expected: Sequence[str] | None, where: str) -> tuple[str, ...]:
+    """Return a header's names up to the last one. They must be those `expected`, if any are."""
+    for position, (found, wanted) in enumerate(zip_longest(names, expected or (), fillvalue="")):
+        if expected is not None and found != tidy(wanted):
+            raise InputError(
+                f"{where}: the header has {shown(found)} in column {position + 1}, where "
+                f"reading.columns has {shown(wanted)}. Export the file with the columns "
+                f"{listed(expected)} and the same delimiter, or change `reading` in the config"
+            )
+    return tuple(names[: max((n + 1 for n, text in enumerate(names) if text), default=0)])
 
 
 def find_header(records: list[Record], options: ReadOptions) -> Header | None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..validation import Bools, Floats
 
-__all__ = ["MISSING", "Parsed", "is_number", "marks_shown", "parse_numbers"]
+__all__ = ["MISSING", "Parsed", "is_number", "mark_votes", "marks_shown", "parse_numbers"]
 
 MISSING = ("", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "\\n", "?", ".", "-")
 _GAP = "[ \u00a0\u2009\u202f'’]"
@@ -42,6 +42,17 @@ def marks_shown(text: str) -> set[str]:
 
 def is_number(text: str) -> bool:
     return bool(marks_shown(text))
+
+
+def mark_votes(cells: Any) -> dict[str, Bools]:
+    """Return the cells that are numbers only under ".", only under ",", and differently by ".,"."""
+    import pyarrow.compute as pc
+
+    point, comma, marked = (
+        pc.match_substring_regex(cells, pattern).to_numpy()
+        for pattern in (_GRAMMAR["."], _GRAMMAR[","], "[.,]")
+    )
+    return {".": point & ~comma, ",": comma & ~point, ".,": point & comma & marked}
 
 
 def parse_numbers(cells: Any, decimal: str | None, usual_mark: Callable[[], str | None]) -> Parsed:

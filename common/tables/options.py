@@ -1,12 +1,19 @@
 """What a user can say about a file, where the file does not say it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 from ..errors import InputError
 
 __all__ = ["ReadOptions"]
 
 ROLES = ("label", "site", "target", "person")
+# What must be written down to read each format with no detection.
+SETTINGS = {
+    "text": ("format", "encoding", "delimiter", "header_line", "decimal", "columns"),
+    "xlsx": ("format", "sheet", "header_line", "decimal", "columns"),
+    "parquet": ("format", "decimal", "columns", "types"),
+}
 _SPELLED_OUT = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
 
@@ -16,6 +23,9 @@ class ReadOptions:
 
     The default columns are `label`, `site` and `target`, with no person column.
     A column that is named here must exist where it is needed.
+
+    `header_line` counts from 1. `columns` is the whole header, with "" for a column that has no
+    name, and `types` has the type of each Parquet column. A file that differs is refused.
     """
 
     label: str | None = None
@@ -26,8 +36,19 @@ class ReadOptions:
     delimiter: str | None = None
     decimal: str | None = None
     sheet: str | None = None
+    format: str | None = None
+    header_line: int | None = None
+    columns: tuple[str, ...] | None = None
+    types: tuple[str, ...] | None = None
 
     def __post_init__(self) -> None:
+        if self.format is not None and self.format not in SETTINGS:
+            raise InputError(f"format must be text, xlsx or parquet, not {self.format!r}")
+        if self.header_line is not None and self.header_line < 1:
+            raise InputError(f"header_line counts from 1, so it cannot be {self.header_line}")
+        for setting in ("columns", "types"):
+            if (names := getattr(self, setting)) is not None:
+                object.__setattr__(self, setting, tuple(names))
         if self.delimiter is not None:
             delimiter = _SPELLED_OUT.get(self.delimiter.lower(), self.delimiter)
             if len(delimiter) != 1 or not delimiter.isascii() or delimiter in '"\r\n\0':
@@ -47,6 +68,22 @@ class ReadOptions:
                 raise InputError(
                     f"--encoding {self.encoding!r} is not known; try utf-8, utf-16 or cp1252"
                 ) from None
+
+    @property
+    def unsettled(self) -> tuple[str, ...]:
+        """The settings that a reader would have to detect."""
+        needed = SETTINGS[self.format] if self.format else ("format", "columns", "decimal")
+        return tuple(setting for setting in needed if getattr(self, setting) is None)
+
+    @property
+    def settled(self) -> bool:
+        """Whether a file can be read by these options with nothing detected."""
+        return not self.unsettled
+
+    def for_another_file(self) -> Self:
+        """Return these options without the settings that describe one file's layout."""
+        layout = ("format", "sheet", "delimiter", "header_line", "columns", "types")
+        return replace(self, **dict.fromkeys(layout))
 
     def named_columns(self) -> list[str]:
         """Return the column names that the user gave."""

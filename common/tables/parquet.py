@@ -1,5 +1,8 @@
 """Parquet files. Floats stay floats, and all other cells become text."""
 
+import re
+from dataclasses import replace
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -7,12 +10,15 @@ import numpy as np
 from ..errors import InputError
 from ..text import printable
 from .grid import Grid, check_size
-from .names import tidy
+from .header import matched
+from .names import shown, tidy
+from .options import ReadOptions
 
 __all__ = ["read_parquet"]
 
 
-def read_parquet(data: bytes, name: str) -> Grid:
+def read_parquet(data: bytes, name: str, options: ReadOptions) -> tuple[Grid, ReadOptions]:
+    """Return the cells, and the options that read them."""
     import pyarrow as pa
     import pyarrow.parquet as pq
 
@@ -22,22 +28,49 @@ def read_parquet(data: bytes, name: str) -> Grid:
         table = file.read(use_threads=False)
         table.validate(full=True)
         names = [tidy(title) for title in table.column_names]
-        columns = [_plain(column) for column in table.columns]
+        stored = [_unwrapped(column) for column in table.columns]
+        columns = [_plain(column) for column in stored]
     except InputError:
         raise
     except (pa.ArrowException, OSError, ValueError, OverflowError) as error:
         raise InputError(
             f"{name} is a damaged or incomplete Parquet file ({printable(str(error).strip())})"
         ) from None
-    return names, columns, np.arange(1, len(table) + 1, dtype=np.int64)
+    matched(names, options.columns, name)
+    types = tuple(_kind(column.type) for column in stored)
+    # Programs choose a type to suit all of a column's cells, so one row can change it.
+    for title, found, wanted in zip_longest(names, types, options.types or types, fillvalue=""):
+        if found != wanted:
+            raise InputError(
+                f"{name}: the column {shown(title)} has the type {shown(found)}, where "
+                f"reading.types has {shown(wanted)}. Export it as before, or change the config"
+            )
+    numbers = np.arange(1, len(table) + 1, dtype=np.int64)
+    return (names, columns, numbers), replace(options, types=types)
+
+
+def _unwrapped(column: Any) -> Any:
+    import pyarrow as pa
+
+    if pa.types.is_dictionary(column.type):
+        return column.cast(column.type.value_type)
+    if isinstance(column.type, pa.BaseExtensionType):
+        return pa.chunked_array([part.storage for part in column.chunks], column.type.storage_type)
+    return column
+
+
+def _kind(stored: Any) -> str:
+    """Name a type. Types whose cells read alike share a name."""
+    if re.match("(large_|fixed_size_)?(string|binary)", str(stored)):
+        return "text"
+    return "integer" if re.match(r"u?int\d", str(stored)) else str(stored)
 
 
 def _plain(column: Any) -> Any:
+    """Convert a column, so that each cell's result depends on that cell and the type alone."""
     import pyarrow as pa
     import pyarrow.compute as pc
 
-    if pa.types.is_dictionary(column.type):
-        column = column.cast(column.type.value_type)
     if pa.types.is_decimal(column.type):
         column = column.cast(pa.string()).cast(pa.float64())
     if pa.types.is_floating(column.type):
@@ -46,7 +79,14 @@ def _plain(column: Any) -> Any:
     if pa.types.is_boolean(column.type):
         column = pc.if_else(column, "True", "False")
     try:
-        return column.cast(pa.string()).fill_null("")
+        # Bytes that are all UTF-8 come out as `_text` gives them. Other types are tried on a blank.
+        (column if _kind(column.type) == "text" else pa.nulls(1, column.type)).cast(pa.string())
     except (pa.ArrowNotImplementedError, pa.ArrowInvalid):  # lists, records and raw bytes
-        texts = ["" if value is None else str(value) for value in column.to_pylist()]
-        return pa.chunked_array([texts], pa.string())
+        return pa.chunked_array([list(map(_text, column.to_pylist()))], pa.string())
+    return column.cast(pa.string()).fill_null("")
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, bytes):
+        return value.decode(errors="backslashreplace")
+    return "" if value is None else str(value)

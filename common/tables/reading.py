@@ -4,6 +4,7 @@ import os
 import re
 import warnings
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +17,7 @@ from ..validation import Ints
 from .decoding import as_utf8, read_bytes
 from .delimited import read_delimited
 from .grid import Grid, name_columns
+from .header import matched
 from .names import folded, shown, tidy
 from .options import ReadOptions
 from .parquet import read_parquet
@@ -23,7 +25,7 @@ from .table import Sheet, Table
 from .totals import refuse_totals, rows_called_totals
 from .workbooks import read_workbook
 
-__all__ = ["filled_categories", "read_site_tables", "read_table"]
+__all__ = ["filled_categories", "read_sheet", "read_site_tables", "read_table"]
 
 _NOT_READ = {
     rb"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected workbook",
@@ -38,24 +40,28 @@ _SITE_LIKE = re.compile(r"(site|hospital|clinic|cent(er|re)|client)s?[_.-]?(id|n
 def read_table(path: PathLike, options: ReadOptions | None = None, *, guess: bool = True) -> Table:
     """Read delimited text, an xlsx workbook or Parquet, each with or without gzip.
 
-    Without `guess`, a code page or a decimal comma is refused unless `options` names it.
+    Whatever `options` leave open is detected. Without `guess` they must be settled (see `settle`),
+    and each row's values are then a function of that row and the options alone.
     """
-    options = options or ReadOptions()
+    return Table(read_sheet(path, options or ReadOptions(), strict=not guess)[0])
+
+
+def read_sheet(path: PathLike, options: ReadOptions, *, strict: bool) -> tuple[Sheet, ReadOptions]:
+    """Return a file's cells, and `options` with the layout that was found."""
     name = printable(str(path))
-    grid, delimiter, code_page = _read_grid(path, name, options, guess)
+    if strict and not options.settled:
+        lacking = ", ".join(f"reading.{setting}" for setting in options.unsettled)
+        raise InputError(f"a site does not guess how to read {name}: its config needs {lacking}")
+    grid, found = _read_grid(path, name, options, strict)
+    found = replace(found, columns=matched(grid[0], options.columns, name))
     totals = rows_called_totals(grid)
-    cells, numbers = name_columns(grid, name)
+    cells, numbers = name_columns(grid, name, strict)
+    delimiter = found.delimiter if found.format == "text" else None
     sheet = Sheet(
-        Path(path),
-        cells,
-        numbers,
-        decimal=options.decimal,
-        delimiter=delimiter,
-        code_page=code_page,
-        guess=guess,
+        Path(path), cells, numbers, decimal=options.decimal, delimiter=delimiter, strict=strict
     )
     refuse_totals(sheet, totals, name)
-    return Table(sheet)
+    return sheet, found
 
 
 def read_site_tables(
@@ -96,23 +102,36 @@ def filled_categories(table: Table, column: str) -> tuple[Ints, list[str]]:
 
 
 def _read_grid(
-    path: PathLike, name: str, options: ReadOptions, guess: bool
-) -> tuple[Grid, str | None, str | None]:
-    """Return the cells, and for text its delimiter and any code page that was guessed."""
+    path: PathLike, name: str, options: ReadOptions, strict: bool
+) -> tuple[Grid, ReadOptions]:
     data = read_bytes(path)
+    found = _format(data, name)
+    if options.format not in (None, found):
+        raise InputError(f"{name} has the format {found}, and reading.format is {options.format}")
+    options = replace(options, format=found)
+    if found == "xlsx":
+        return read_workbook(data, name, options)
+    if found == "parquet":
+        return read_parquet(data, name, options)
+    how = "as reading.encoding in the site's config" if strict else "with --encoding"
+    remedy = f"name the encoding {how}, such as cp1252, cp1250, cp1251, cp949 or gbk"
+    data, encoding = as_utf8(data, name, options.encoding, remedy=remedy, strict=strict)
+    if _MARKUP.match(data):
+        raise InputError(f"{name} holds JSON, HTML or XML; save the table as CSV, xlsx or Parquet")
+    return read_delimited(
+        data, name, replace(options, encoding=options.encoding or encoding), strict
+    )
+
+
+def _format(data: bytes, name: str) -> str:
     if data.startswith(b"PK\x03\x04"):
-        return read_workbook(data, name, options), None, None
+        return "xlsx"
     if data.startswith(b"PAR1") and (data.endswith(b"PAR1") or data[4:5] == b"\x15"):
-        return read_parquet(data, name), None, None
+        return "parquet"
     for signature, kind in _NOT_READ.items():
         if re.match(signature, data):
             raise InputError(f"{name} is {kind}; save the table as CSV, xlsx or Parquet")
-    how = "with --encoding" if guess else "as reading.encoding in the site's config"
-    remedy = f"name the encoding {how}, such as cp1252, cp1250, cp1251, cp949 or gbk"
-    data, code_page = as_utf8(data, name, options.encoding, remedy=remedy, guess=guess)
-    if _MARKUP.match(data):
-        raise InputError(f"{name} holds JSON, HTML or XML; save the table as CSV, xlsx or Parquet")
-    return *read_delimited(data, name, options), code_page
+    return "text"
 
 
 def _distinct(paths: Iterable[PathLike]) -> list[PathLike]:

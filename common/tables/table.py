@@ -1,7 +1,6 @@
 """A table whose cells are read as numbers or as names on demand, and know their place."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -14,7 +13,6 @@ from ..text import printable
 from ..validation import Floats, Ints
 from .names import folded, listed, shown, tidy
 from .numbers import Parsed, marks_shown, parse_numbers
-from .options import ReadOptions
 
 __all__ = ["Sheet", "Table"]
 
@@ -23,6 +21,7 @@ class Sheet:
     """One file's columns, as Arrow arrays of trimmed text or of floats.
 
     Each column is parsed once and as a whole, so every site's share of it is read alike.
+    A `strict` sheet has its `decimal` mark given, and reads each cell by that alone.
     """
 
     def __init__(
@@ -33,12 +32,10 @@ class Sheet:
         *,
         decimal: str | None = None,
         delimiter: str | None = None,
-        code_page: str | None = None,
-        guess: bool = True,
+        strict: bool = False,
     ) -> None:
         self.path, self.cells, self.row_numbers = path, cells, row_numbers
-        self.decimal, self.delimiter = decimal, delimiter
-        self.code_page, self.guess = code_page, guess
+        self.decimal, self.delimiter, self.strict = decimal, delimiter, strict
         self._parsed: dict[str, Parsed] = {}
         self._numeric: dict[str, bool] = {}
         self._encoded: dict[str, tuple[Ints, list[str]]] = {}
@@ -83,12 +80,6 @@ class Sheet:
         return self._encoded[column]
 
     @cached_property
-    def has_decimal_commas(self) -> bool:
-        """Say whether the file uses them, with no cell that leaves it in doubt."""
-        columns = [self.parsed(name) for name in self.cells if self.is_numeric(name)]
-        return any(c.mark == "," for c in columns) and not any(c.ambiguous.any() for c in columns)
-
-    @cached_property
     def _usual_mark(self) -> str | None:
         """Return the decimal mark that the first rows show, or None if that is in doubt."""
         marks: set[str] = set()
@@ -121,6 +112,11 @@ class Table:
     def columns(self) -> tuple[str, ...]:
         return tuple(self._sheet.cells)
 
+    @property
+    def strict(self) -> bool:
+        """Whether this is a real site's table, where no row may affect how another is read."""
+        return self._sheet.strict
+
     def find(self, name: str) -> str | None:
         """Return the column called `name`, ignoring case and stray spaces, or None."""
         if (exact := tidy(name)) in self._sheet.cells:
@@ -148,11 +144,6 @@ class Table:
         """Return a column's finite numbers, with NaN for missing ones if they are allowed."""
         column = self.require(column)
         parsed = self._sheet.parsed(column)
-        if parsed.mark == "," and not (self._sheet.decimal or self._sheet.guess):
-            raise InputError(
-                f"{printable(str(self.path))} seems to have decimal commas, which a site does not "
-                'guess: set reading.decimal to "," or "." in its config'
-            )
         values = np.require(parsed.values[self._rows], requirements=["O", "W"])  # never a view
         bad = np.isnan(values)
         if allow_missing:
@@ -168,8 +159,10 @@ class Table:
         """Say whether the file's column holds numbers.
 
         A stray word among many numbers does not make it categorical; `numbers` names that cell.
+        A strict table lets no cell decide a column's type, and leaves every cell to `numbers`.
         """
-        return self._sheet.is_numeric(self.require(column))
+        column = self.require(column)
+        return self.strict or self._sheet.is_numeric(column)
 
     def categories(self, column: str) -> tuple[Ints, list[str]]:
         """Return each row's code, and the sorted distinct texts. A blank cell is the text ""."""
@@ -183,14 +176,6 @@ class Table:
             occurs = np.bincount(codes, minlength=len(names)) > 0
             present, codes = np.flatnonzero(occurs), (occurs.cumsum() - 1)[codes]
         return codes.astype(np.int64, copy=False), [names[code] for code in present]
-
-    def with_conventions(self, options: ReadOptions) -> ReadOptions:
-        """Return `options`, plus what `read_table(..., guess=False)` would otherwise ask for."""
-        return replace(
-            options,
-            encoding=options.encoding or self._sheet.code_page,
-            decimal=options.decimal or ("," if self._sheet.has_decimal_commas else None),
-        )
 
     def locate(self, row: int) -> str:
         """Name the file and row, as an editor or a spreadsheet numbers it."""

@@ -5,18 +5,20 @@ import io
 import re
 import warnings
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 from ..errors import InputError
 from .grid import Grid, gather, no_header
-from .header import Record, find_header, first_records
+from .header import Header, Record, find_header, first_records, header_at
 from .names import folded, listed, shown
 from .options import ReadOptions
 
 __all__ = ["read_workbook"]
 
 
-def read_workbook(data: bytes, name: str, options: ReadOptions) -> Grid:
+def read_workbook(data: bytes, name: str, options: ReadOptions) -> tuple[Grid, ReadOptions]:
+    """Return a sheet's cells, and the options that read them."""
     import openpyxl
 
     try:
@@ -24,11 +26,11 @@ def read_workbook(data: bytes, name: str, options: ReadOptions) -> Grid:
             warnings.simplefilter("ignore")  # about styles and extensions, which hold no data
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
             sheet = _choose_sheet(book.worksheets, name, options)
-            head = first_records(_records(sheet, options))
-            header = find_header(head, options)
-            if header is None:
-                raise no_header(head, name)
-            return gather(_records(sheet, options), header, name, delimited=False)
+            header = _header(sheet, name, options)
+            grid = gather(_records(sheet, options), header, name, delimited=False)
+            return grid, replace(
+                options, sheet=options.sheet or sheet.title, header_line=header.row
+            )
     except (InputError, MemoryError):
         raise
     except Exception:  # openpyxl passes on whatever its zip and XML readers raise
@@ -36,6 +38,16 @@ def read_workbook(data: bytes, name: str, options: ReadOptions) -> Grid:
             f"{name} is a damaged workbook, or a zip file of another kind; "
             "unpack it, or save it again as xlsx or CSV"
         ) from None
+
+
+def _header(sheet: Any, name: str, options: ReadOptions) -> Header:
+    records = _records(sheet, options)
+    if options.header_line:
+        return header_at(records, options.header_line, options, name)
+    head = first_records(records)
+    if (header := find_header(head, options)) is None:
+        raise no_header(head, name)
+    return header
 
 
 def _choose_sheet(sheets: list[Any], name: str, options: ReadOptions) -> Any:

@@ -1,6 +1,5 @@
 """A sweep's settings in a TOML file. The keys are the flags' names."""
 
-from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +12,8 @@ from .grid import Grid
 
 __all__ = ["read_config"]
 
-_READING = {
-    f"{field.name}_column" if field.name in ROLES else field.name: field.name
-    for field in fields(ReadOptions)
+_READING = {f"{role}_column": role for role in ROLES} | {
+    setting: setting for setting in ("encoding", "delimiter", "decimal", "sheet")
 }
 _KNOWN = {"files", "out", "scenario", "repeats", "seed", "workers", *_READING, *Grid.model_fields}
 

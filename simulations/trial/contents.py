@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ...common.errors import InputError
-from ...common.tables import read_site_tables
+from ...common.tables import read_site_tables, settle
 from ...common.wire.jobs import CalibrateJob, Job, SurveyJob, TrainJob
 from ...server.jobs.calibrate.protocol import check_run
 from ..files import read_sites
@@ -31,11 +31,11 @@ def _calibrate(paths: Sequence[Path], choices: Choices) -> Contents:
     task, _ = infer_task(data, **{**choices.scoring, **described})
     check_run(task, choices.settings)
     datasets_of(data, task, np.random.default_rng())
-    sites = {}
+    sites, settled = {}, {Path(path): settle(path, reading) for path in paths}
     for name, table in read_site_tables(paths, reading).items():
         offer = {
             "data": str(table.path.resolve()),
-            "reading": asdict(table.with_conventions(reading)),
+            "reading": asdict(settled[table.path]),
             "task": task.model_dump(exclude_defaults=True),
         }
         sites[name] = TrialSite({"calibrate": offer})

@@ -8,7 +8,7 @@ from ...common.conformal.task import REGRESSION_SCORES, Task
 from ...common.errors import InputError
 from ...common.messages.survey import SurveySettings
 from ...common.queries.survey import SurveyTask
-from ...common.tables import read_table
+from ...common.tables import settle
 from .choices import Choices
 from .folders import spelled_out
 
@@ -18,7 +18,7 @@ __all__ = ["server_tables", "site_tables"]
 def site_tables(choices: Choices, data: Path) -> dict[str, Any]:
     reading = choices.reading
     if data.is_file() and data.suffix != ".npz":
-        reading = read_table(data, reading).with_conventions(reading)
+        reading = settle(data, reading)
     source = {"data": str(data), "reading": asdict(reading)}
     tables = {job: source | _agreed(job, choices) for job in choices.jobs}
     if choices.calibrators:

@@ -1,0 +1,76 @@
+"""Detecting a file's settings once, so that a real site never has to."""
+
+import warnings
+from collections import Counter
+from dataclasses import replace
+
+from ..errors import FedcpWarning, InputError
+from ..files.atomic import PathLike
+from .names import listed, shown
+from .numbers import mark_votes
+from .options import SETTINGS, ReadOptions
+from .reading import read_sheet
+from .table import Sheet, Table
+
+__all__ = ["describe", "settle"]
+
+_ENOUGH = 3  # cells that must show a decimal mark before it decides what 1.234 is
+_IN_WORDS = {
+    "decimal": {".": "point", ",": "comma"},
+    "delimiter": {",": "comma", ";": "semicolon", "\t": "tab", " ": "space", "\x1f": "none"},
+}
+
+
+def settle(path: PathLike, options: ReadOptions | None = None) -> ReadOptions:
+    """Return `options` with all that `read_table(..., guess=False)` needs, detected from the file.
+
+    What `options` already say is kept. A doubtful detection is refused, or gives a warning.
+    """
+    options = options or ReadOptions()
+    if options.settled:
+        return options
+    sheet, found = read_sheet(path, options, strict=False)
+    return replace(found, decimal=options.decimal or _decimal_mark(sheet))
+
+
+def describe(options: ReadOptions) -> str:
+    """Name each setting of settled options, on one line."""
+    parts = []
+    for setting in SETTINGS[options.format or "text"]:
+        value = getattr(options, setting)
+        if isinstance(value, tuple):
+            value = listed(value)
+        elif setting == "sheet":
+            value = shown(value or "")
+        elif setting in _IN_WORDS:
+            value = _IN_WORDS[setting].get(value, repr(value))
+        parts.append(f"{setting.replace('_', ' ')} {value}")
+    return "; ".join(parts)
+
+
+def _decimal_mark(sheet: Sheet) -> str:
+    """Return the mark that most cells show. It matters only to cells such as 1.234."""
+    votes, doubt, all_points = Counter[str](), "", sheet.delimiter != ";"
+    for column, cells in sheet.cells.items():
+        if cells.type != "string" or not sheet.is_numeric(column):
+            continue
+        shows = mark_votes(cells)
+        votes.update({mark: int(shows[mark].sum()) for mark in ".,"})
+        if shows[".,"].any():
+            row = int(shows[".,"].argmax())
+            all_points &= not sheet.parsed(column).ambiguous.any()
+            doubt = doubt or (
+                f"{Table(sheet).locate(row)}, column {shown(column)}: the mark in "
+                f"{shown(cells[row].as_py())} could set off decimals or thousands"
+            )
+    mark = "," if votes[","] > votes["."] else "."
+    if not doubt or (all_points and not votes[","]):
+        return mark
+    doubt += f", and {votes['.']:,} cells show a decimal point, {votes[',']:,} a decimal comma"
+    remedy = "--decimal point or --decimal comma (reading.decimal in a config)"
+    if votes[mark] < _ENOUGH:
+        raise InputError(f"{doubt}. A site does not guess from so few; give {remedy}")
+    if min(votes.values()):
+        message = f"{doubt}. The {_IN_WORDS['decimal'][mark]} is taken; if wrongly, give {remedy}"
+        warnings.warn(message, FedcpWarning, stacklevel=3)
+    return mark
