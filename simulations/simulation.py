@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from ..client.calibration import Calibration
 from ..client.jobs.calibrate.dataset import ScoreDataset
+from ..client.jobs.calibrate.finishing.notes import infinite_because
 from ..common.conformal.rows import ScoredRows
 from ..common.conformal.task import Task
 from ..common.errors import InputError, TooFewRowsWarning
@@ -208,12 +209,13 @@ def _baseline_report(
 
 
 def warn_of_infinite(calibrations: Mapping[str, Calibration]) -> None:
-    """Name the sites that have no finite threshold."""
-    names = [repr(name) for name, c in calibrations.items() if c.threshold == math.inf]
-    if names:
+    """Name the sites that have no finite threshold, and the cause."""
+    causes = {n: infinite_because(c) for n, c in calibrations.items() if c.threshold == math.inf}
+    for cause in dict.fromkeys(causes.values()):
+        names = [repr(name) for name in causes if causes[name] == cause]
         shown = ", ".join(names[:5]) + (f" and {len(names) - 5} more" if len(names) > 5 else "")
         warnings.warn(
-            f"too few rows for a finite threshold at {shown}, so it is infinite",
+            f"{cause} at {shown}, so the threshold is infinite",
             TooFewRowsWarning,
             stacklevel=3,
         )

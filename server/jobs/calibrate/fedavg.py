@@ -54,7 +54,7 @@ def dp_fedavg(
             alpha=alpha,
             scale=pooled.scale,
             smoothing=_SMOOTHING,
-            positions=positions.tolist(),
+            positions=np.minimum(positions, 1 - _SMOOTHING).tolist(),
             weights=weights.tolist(),
             local_steps=settings.local_steps,
             step_sizes=(steps.sizes / settings.local_steps).tolist() if several else (),
@@ -67,7 +67,10 @@ def dp_fedavg(
         mass = weights @ _pooled_counts([answers[site] for site in noisy.sites]) + test_mass
         gradient = (noisy.values / settings.local_steps - (1 - alpha) * test_mass) / mass
         gradient_error = noisy.sigma / settings.local_steps / mass
-        positions = np.clip(positions - steps.next(gradient, gradient_error) * gradient, 0, 1)
+        # Scores past the range share rank 1. The query stays below them, and where more than α of
+        # the weight lies there the position drifts past 1, which stands for infinity.
+        positions = positions - steps.next(gradient, gradient_error) * gradient
+        positions = np.clip(positions, 0, 1 + alpha)
         iterates.append(positions)
 
     # The early iterates still remember the start. The ramp of the smoothed loss reaches
@@ -86,7 +89,7 @@ def dp_fedavg(
         "summary": f"DP-FedAvg: {histograms} pooled histograms, label counts, then {rounds} "
         f"rounds of {settings.local_steps} local step(s).",
         "label_counts": dict(zip(targets, counts, strict=True)),
-        "ranks": dict(zip(targets, np.transpose(iterates), strict=True)),
+        "ranks": dict(zip(targets, np.minimum(iterates, 1).T, strict=True)),
         "thresholds": {s: pooled.scale.threshold(task, q.rank) for s, q in quantiles.items()},
     }
 

@@ -15,17 +15,11 @@ from .blend import blend
 from .bounds import OWN_SHARE, federated_bound, own_bound
 from .curves import class_tails
 from .label_mix import known_counts, label_mix
+from .notes import notes_on
 from .quantile import blend_quantile
 from .shift import DECISIVE, agreement
 
 __all__ = ["finish"]
-
-_OWN_ROWS = "It uses this site's exact rows, which no ε covers: keep this file at the site."
-_SHIFTED = (
-    "The shift check fired: given the label, this site's scores differ from the other sites'. "
-    "The threshold leans on this site's own rows; own_weight says how far."
-)
-_INFINITE = "There are too few rows for a finite threshold, so some sets or intervals are trivial."
 
 
 def finish(outcome: Outcome, site: str, dataset: ScoreDataset) -> Calibration:
@@ -41,13 +35,7 @@ def finish(outcome: Outcome, site: str, dataset: ScoreDataset) -> Calibration:
         calibration = _from_quantile(release, settings, site, dataset)
     else:
         calibration = _alone(settings, dataset)
-    fired = calibration.shift_check is not None and calibration.shift_check.fired
-    notes = (
-        (_OWN_ROWS, calibration.stays_at_site),
-        (_SHIFTED, fired),
-        (_INFINITE, calibration.threshold == np.inf),
-    )
-    return replace(calibration, site=site, notes=tuple(note for note, holds in notes if holds))
+    return replace(calibration, site=site, notes=notes_on(calibration, outcome, site))
 
 
 def _calibration(
@@ -88,7 +76,7 @@ def _from_table(
     agreed = agreement(others, own_above, rows.counts)
 
     alone = _alone(settings, dataset)
-    table, own_weight = alone.table, 1.0
+    table, own_weight, mix = alone.table, 1.0, None
     if agreed.check is None or agreed.check.p_value >= DECISIVE:
         mix = None if settings.class_conditional else label_mix(dataset, others.rows + rows.counts)
         own_scores = np.union1d(alone.table[alone.alphas == settings.alpha], _spaced(rows.ordered))
@@ -99,7 +87,8 @@ def _from_table(
         own_weight = float(np.clip(curve.own_weight[np.arange(len(at)), at].mean(), 0, 1))
     statement = "If sites differ in their label mix only, coverage is near 1 − α"
     calibration = _calibration(settings, dataset, alone.alphas, table, "approximate", statement)
-    return replace(calibration, own_weight=own_weight, shift_check=agreed.check)
+    notes = mix.notes if mix else ()
+    return replace(calibration, own_weight=own_weight, shift_check=agreed.check, notes=notes)
 
 
 def _spaced(ordered: Floats, most: int = 240) -> Floats:
@@ -132,11 +121,18 @@ def _certified(
     own_share = 1.0 if release is None else OWN_SHARE
     thresholds = own = own_bound(dataset.rows, alpha, own_share * beta, by_class=by_class)
     assumption = "If the site's cases are independent draws"
+    notes: tuple[str, ...] = ()
     if release is not None:
         labels = None if by_class else known_counts(dataset)
-        thresholds = np.minimum(
-            own, federated_bound(release, labels, alpha, (1 - own_share) * beta)
-        )
+        bound = federated_bound(release, labels, alpha, (1 - own_share) * beta)
+        if labels is not None and label_mix(replace(dataset, unlabelled=None), labels).notes:
+            # Raising the threshold keeps the proof, whichever labels are right.
+            labels = dataset.rows.counts.astype(np.float64)
+            bound = np.maximum(
+                bound, federated_bound(release, labels, alpha, (1 - own_share) * beta)
+            )
+            notes = ("The label counts contradict this site's own labels, and lower no threshold.",)
+        thresholds = np.minimum(own, bound)
         assumption = "If cases are independent draws and sites differ in their label mix only"
     statement = (
         f"{assumption}, then with probability {1 - beta:g} or more, coverage is at least 1 − α"
@@ -144,4 +140,4 @@ def _certified(
     calibration = _calibration(
         settings, dataset, np.array([alpha]), thresholds[None], "high-probability", statement
     )
-    return replace(calibration, own_weight=float(np.mean(thresholds == own)))
+    return replace(calibration, own_weight=float(np.mean(thresholds == own)), notes=notes)
