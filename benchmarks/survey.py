@@ -11,13 +11,15 @@ import subprocess
 import sys
 import tempfile
 import time
+from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 
 from fedcp.common.conformal.layout import CALIBRATORS
+from fedcp.simulations.running import run_job
 from fedcp.simulations.survey import plan_survey
-from fedcp.simulations.survey.running import survey_in_process
 from harness import Targets
 
 SITES, ROWS, EPSILON, RUNS = 4, 6000, 4, 200
@@ -45,10 +47,11 @@ def command(path: Path, name: str) -> tuple[float, float, float]:
 def accuracy(path: Path, name: str, targets: Targets) -> float:
     """Compare many noisy runs with one that has no noise, and return that one's coverage."""
     plan, rng = plan_survey([path], name, epsilon=EPSILON), np.random.default_rng(0)
-    datasets, noiseless = plan.datasets(), plan.settings.model_copy(update={"epsilon": math.inf})
+    noiseless = replace(plan, settings=plan.settings.model_copy(update={"epsilon": math.inf}))
+    sites = plan.datasets()  # kept, so that each block is fitted only once
     exact, *runs = (
-        survey_in_process(datasets, plan.task, settings, rng)["calibrators"][name]
-        for settings in (noiseless, *[plan.settings] * RUNS)
+        run_job(SimpleNamespace(job=job, datasets=lambda _: sites), rng=rng)[1]["calibrators"][name]
+        for job in (noiseless.job, *[plan.job] * RUNS)
     )
     targets.at_least(f"{name}, noise-free coverage", exact["coverage"], 0.88)
     targets.at_most(f"{name}, noise-free coverage", exact["coverage"], 0.95)

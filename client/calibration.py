@@ -126,6 +126,10 @@ class Calibration:
         sets = self.predict_set(outputs, keep_top=keep_top, seed=seed)
         return set_metrics(sets, as_truth(self.task, truth, rows=len(sets)), self.classes)
 
+    def with_privacy(self, privacy: dict[str, float], *, simulated_noise: bool = False) -> Self:
+        """Return a copy that states what the run cost this site."""
+        return replace(self, privacy=privacy, simulated_noise=simulated_noise)
+
     def summary(self) -> dict[str, Any]:
         """Return everything but the task and the table of other levels."""
         omitted = ("task", "alphas", "table")

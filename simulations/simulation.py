@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -16,18 +16,16 @@ from ..common.conformal.rows import ScoredRows
 from ..common.conformal.task import Task
 from ..common.errors import InputError, TooFewRowsWarning
 from ..common.files.atomic import PathLike
+from ..common.jobs.calibrate import CalibrateJob
 from ..common.messages.settings import BASELINES, Settings
-from ..common.validation import check_choice, check_count
 from ..server.federation import Progress
 from ..server.jobs.calibrate.protocol import check_run
 from .baselines import baseline
-from .runtimes.inprocess import calibrate_in_process
+from .running import generator, run_job
 from .saving import save_sites
-from .sites import SiteData, as_sites, at_site, datasets_of, infer_task
+from .sites import CalibrationPlan, SiteData, as_sites, at_site, datasets_of, infer_task
 
-__all__ = ["RUNTIMES", "Simulation", "simulate", "warn_of_infinite"]
-
-RUNTIMES = ("inprocess", "grpc", "superlink")
+__all__ = ["Simulation", "simulate", "warn_of_infinite"]
 
 
 @dataclass(frozen=True)
@@ -133,45 +131,22 @@ def simulate(
         raps_free_ranks=raps_free_ranks,
         rows_per_person=rows_per_person,
     )
-    in_process = check_choice(runtime, "runtime", RUNTIMES) == "inprocess"
-    check_run(task, settings, baselines=in_process)
-    if drop_at and not (in_process and set(drop_at) <= set(data)):
-        raise InputError("drop_at must name sites of an in-process run")
-    rng = np.random.default_rng(None if seed is None else check_count(seed, "seed", least=0))
-    datasets = datasets_of(data, task, rng)
-
-    seeded = seed is not None and in_process and method not in BASELINES
+    check_run(task, settings, baselines=runtime == "inprocess")
+    rng = generator(seed)
+    datasets = datasets_of(data, task, rng or np.random.default_rng())
     if method in BASELINES:
-        calibrations = baseline(datasets, task, settings)
         report = _baseline_report(datasets, task, settings)
-    elif in_process:
-        calibrations, report = calibrate_in_process(
-            datasets,
-            task,
-            settings,
-            rng=rng if seeded else None,
-            drop_at=drop_at,
-            progress=progress,
-        )
+        calibrations = {
+            name: calibration.with_privacy(report["privacy"][name])
+            for name, calibration in baseline(datasets, task, settings).items()
+        }
     else:
-        from .runtimes.processes import calibrate_in_processes
-
-        calibrations, report = calibrate_in_processes(
-            data, task, settings, runtime=runtime, progress=progress
+        plan = CalibrationPlan(CalibrateJob(task=task, settings=settings), data, datasets)
+        calibrations, report = run_job(
+            plan, runtime=runtime, rng=rng, drop_at=drop_at, progress=progress
         )
-
-    calibrations = {
-        name: replace(calibration, privacy=report["privacy"][name], simulated_noise=seeded)
-        for name, calibration in calibrations.items()
-    }
-    report |= {
-        "runtime": runtime,
-        "simulated_noise": seeded,
-        "taken_from_rows": inferred,
-        "sites": {
-            name: _describe(calibrations[name], datasets[name].rows) for name in calibrations
-        },
-    }
+    report["taken_from_rows"] = inferred
+    report["sites"] = {name: _describe(c, datasets[name].rows) for name, c in calibrations.items()}
     warn_of_infinite(calibrations)
     return Simulation(calibrations, report)
 
@@ -205,6 +180,8 @@ def _baseline_report(
         "repeated_rounds": 0,
         "rounds": [],
         "privacy": dict.fromkeys(datasets, spent),
+        "runtime": "inprocess",
+        "simulated_noise": False,
     }
 
 

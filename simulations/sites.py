@@ -1,5 +1,6 @@
 """From the arrays that a user gives `simulate`, to a public task and each site's datasets."""
 
+import io
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -10,12 +11,16 @@ from numpy.typing import ArrayLike
 
 from ..client.jobs.calibrate.dataset import ScoreDataset
 from ..common.conformal.inputs import sorted_classes
+from ..common.conformal.rows import as_truth
+from ..common.conformal.scores import as_outputs
 from ..common.conformal.task import REGRESSION_SCORES, Task
 from ..common.errors import InputError
+from ..common.jobs.calibrate import CalibrateJob
 from ..common.limits import MAX_NAME_LENGTH, MAX_SITES
 from ..common.validation import as_floats, as_matrix, as_vector
+from .trial.folders import TrialSite
 
-__all__ = ["SiteData", "as_sites", "at_site", "datasets_of", "infer_task"]
+__all__ = ["CalibrationPlan", "SiteData", "as_sites", "at_site", "datasets_of", "infer_task"]
 
 _TARGET_BINS = 10
 
@@ -60,8 +65,8 @@ def infer_task(
     *,
     score: str,
     classes: Sequence[Any] | None,
-    score_range: Sequence[float] | None,
-    target_edges: Sequence[float] | None,
+    score_range: Sequence[float] | None = None,
+    target_edges: Sequence[float] | None = None,
     **fields: Any,
 ) -> tuple[Task, list[str]]:
     """Return the task, and the names of the public settings that had to be read off the rows."""
@@ -111,6 +116,38 @@ def datasets_of(
         with at_site(name):
             datasets[name] = ScoreDataset.from_outputs(task, **vars(site), rng=rng)
     return datasets
+
+
+@dataclass(frozen=True)
+class CalibrationPlan:
+    job: CalibrateJob
+    given: Mapping[str, SiteData]
+    scored: Mapping[str, ScoreDataset]
+
+    def datasets(self, rng: np.random.Generator | None) -> Mapping[str, ScoreDataset]:
+        return self.scored
+
+    def trial_sites(self) -> dict[str, TrialSite]:
+        offer = {"data": "rows.npz", "task": self.job.task.model_dump(exclude_defaults=True)}
+        return {
+            n: TrialSite({self.job.name: offer}, {"rows.npz": self._npz(n)}) for n in self.given
+        }
+
+    def _npz(self, site: str) -> bytes:
+        task, rows, scored = self.job.task, self.given[site], self.scored[site]
+        outputs = as_outputs(task, rows.outputs)
+        arrays: dict[str, Any] = {
+            "outputs": outputs,
+            "truth": as_truth(task, rows.truth, rows=len(outputs)),
+            "label_counts": scored.label_counts,
+            "unlabelled": scored.unlabelled,
+        }
+        if rows.persons is not None:
+            persons = np.asarray(rows.persons)
+            arrays["persons"] = persons.astype(str) if persons.dtype.kind == "O" else persons
+        file = io.BytesIO()
+        np.savez(file, **{name: array for name, array in arrays.items() if array is not None})
+        return file.getvalue()
 
 
 @contextmanager

@@ -48,10 +48,6 @@ def server(
     )
     with _as_service():
         report = serve(loaded, insecure=insecure)
-
-    from ...server.jobs.pages import write_job_report
-
-    write_job_report(loaded.out, report)
     say(report["summary"])
     print_table(
         ["site", "took part", "ε spent"],

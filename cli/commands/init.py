@@ -104,9 +104,10 @@ def init(
     on its own machine, and hands over only public-key.toml. Nothing is ever replaced.
     """
     from ...client.network.config import Terms
+    from ...client.setup import init_site
+    from ...common.jobs.choices import Choices
     from ...common.messages.settings import Settings
-    from ...simulations.trial.choices import Choices, Network
-    from ...simulations.trial.parties import init_server, init_site, init_trial
+    from ...server.setup import Network, init_server
 
     if site is not None and server:
         raise InputError("give one of --site and --server")
@@ -117,9 +118,10 @@ def init(
     network, files = Network.of(address, listen, name_list(host)), files or []
     if not server or rows_per_person is None:  # the server has no person column to name
         rows_per_person = options.person_cap(rows_per_person, reading)
+    given = {name: value for name, value in scoring.items() if value is not None}
     choices = Choices(
         settings=Settings.checked(alpha=alpha, **privacy, **method),
-        scoring={"rows_per_person": rows_per_person, **scoring},
+        scoring={"rows_per_person": rows_per_person} | given,
         reading=reading,
         **work,
     )
@@ -129,12 +131,14 @@ def init(
         say(f"Give each site {out / 'roster.toml'} and {out / 'authority.pem'}.")
         say(f"Then check the job in {out / 'server.toml'}.")
     elif site is not None:
-        say(f"Public key: {init_site(out, site, files, choices, terms, network)}")
+        say(f"Public key: {init_site(out, site, files, choices, terms, address)}")
         say(f"Hand over {out / 'public-key.toml'} and nothing else.")
         say(f"Then check the job in {out / 'site.toml'}.")
     elif keep and (out / "server" / "server.toml").exists():
         say(f"Kept the federation in {out}")
     else:
+        from ...simulations.trial.parties import init_trial
+
         trial = init_trial(out, files, choices, terms, network)
         say("Classes and ranges that no flag gave come from the rows, and ε does not cover them.")
         say("Wrote a trial federation. Run each of these in its own terminal:")

@@ -6,6 +6,9 @@ answer from `Site.release`, a receipt, or a reason from a fixed list. Errors sta
 
 import logging
 import math
+from functools import cache
+from pathlib import Path
+from types import NoneType
 
 from ...common.errors import (
     BudgetError,
@@ -17,6 +20,7 @@ from ...common.errors import (
 )
 from ...common.identity.keys import SiteKey
 from ...common.identity.roster import Roster
+from ...common.jobs.base import Job
 from ...common.privacy.accounting import Event, rho_for
 from ...common.privacy.masks import PairwiseMasks
 from ...common.privacy.noise import SecureNoise
@@ -36,11 +40,10 @@ from ...common.wire.frames import (
     encode,
     proof_statement,
 )
-from ...common.wire.jobs import JOBS, Job, JobName, TrainJob
+from ..jobs.registry import JOBS, specs
 from ..site.release import Site
 from ..site.sqlite_ledger import SqliteLedger
 from .config import KEY_FILE, LEDGER_FILE, SiteConfig
-from .services import Service, open_service
 from .state import run_cost
 
 __all__ = ["Agent", "Dismissed"]
@@ -69,16 +72,11 @@ class Agent:
                 f"which is {self._key.public}"
             )
         if not config.jobs:
-            raise InputError(f"the config allows no job; give it a table for one of {JOBS}")
+            raise InputError(f"the config allows no job; give it a table for one of {tuple(JOBS)}")
         self.ledger = SqliteLedger(config.state / LEDGER_FILE, config.privacy.total)
         self._masks = PairwiseMasks(config.name, self._key, self.roster.sites)
         self._noise, self._greeted = SecureNoise(), False
-        self._services: dict[JobName, Service] = {}
-
-    def service(self, job: JobName) -> Service:
-        if job not in self._services:
-            self._services[job] = open_service(self.config, job)
-        return self._services[job]
+        self.dataset = cache(config.dataset)
 
     def respond(self, frame: bytes) -> bytes:
         try:
@@ -91,7 +89,7 @@ class Agent:
 
     def _reply(self, frame: bytes) -> Reply:
         try:
-            call = decode_call(frame)
+            call = decode_call(frame, specs())
         except ProtocolError as error:
             if not self._greeted:
                 self.ending = ProtocolError(
@@ -116,7 +114,7 @@ class Agent:
             f"; this site declines, since {REASONS[declined]}" if declined else "",
         )
         if declined == "task":
-            theirs = job.problem if isinstance(job, TrainJob) else job.task
+            theirs = getattr(job, job.agreed)
             _log.info("The server's are: %.2000s", theirs.model_dump_json(exclude_defaults=True))
         signature = self._key.sign(proof_statement(hello.challenge, roster, name))
         return Proof(site=name, roster=roster, signature=signature.hex(), declined=declined)
@@ -129,7 +127,7 @@ class Agent:
         terms, asked = self.config.privacy, job.settings
         if job.name not in self.config.jobs:
             return "job"
-        if not self.service(job.name).suits(job):
+        if not JOBS[job.name].suits(job, getattr(self.config, job.name)):
             return "task"
         summed = asked.aggregation != "plain" and len(self.roster.sites) >= asked.colluders + 2
         if (asked.epsilon == math.inf and not terms.allow_no_noise) or (
@@ -146,7 +144,7 @@ class Agent:
             return _decline("job", f"the config has no [{ask.job}] table")
         site = Site(
             name=self.config.name,
-            dataset=self.service(ask.job).dataset,
+            dataset=self.dataset(ask.job),
             ledger=self.ledger,
             policy=self.config.privacy.policy,
             noise=self._noise,
@@ -163,7 +161,7 @@ class Agent:
             if result.job not in self.config.jobs:
                 raise RefusalError(f"the server ran {result.job}, which the config does not allow")
             cost = self._privacy(result.run)
-            path = self.service(result.job).finish(result.outcome, cost)
+            path = self._save(result, cost)
         except Exception as error:
             _log.error("Could not use the result: %s", _described(error))
             return FedcpError("the run ended, and this site has no result from it")
@@ -172,6 +170,18 @@ class Agent:
             f"{cost['epsilon_of_all_runs']:.4g} of {self.config.privacy.budget:g}. "
             + (f"Wrote {path}" if path else "The server holds the report.")
         )
+
+    def _save(self, result: Result, cost: dict[str, float]) -> Path | None:
+        job = JOBS[result.job]
+        if not isinstance(result.outcome, job.spec.outcome or NoneType):
+            raise ProtocolError(f"the server's result is not that of the job {result.job}")
+        own = job.finish(result.outcome, self.config.name, self.dataset(result.job))
+        if own is None:
+            return None
+        own.with_privacy(cost).save(path := self.config.out / job.result_file)
+        for note in own.notes:
+            _log.warning("About the calibration: %s", note)
+        return path
 
     def _privacy(self, run: str) -> dict[str, float]:
         """State the cost from this site's own ledger, never from the server's word."""

@@ -6,7 +6,7 @@ import time
 from collections.abc import Iterator
 
 from ...common.errors import FedcpError, InputError, LedgerError, ProtocolError
-from ...common.files.atomic import write_atomically
+from ...common.files.atomic import check_writable
 from ...common.identity.certificates import read_certificate
 from .adapter import visit
 from .agent import Agent, Dismissed
@@ -24,9 +24,8 @@ def ready_agent(config: SiteConfig) -> Agent:
     """Return an agent whose key, roster, ledger, rows and output folder are all usable."""
     agent = Agent(config)
     for job in config.jobs:
-        agent.service(job)
-    write_atomically(probe := config.out / ".probe", b"")
-    probe.unlink(missing_ok=True)
+        agent.dataset(job)
+    check_writable(config.out)
     _log.info(
         "%r allows: %s. It has spent ε = %.4g of %g. The roster's fingerprint is %.32s.",
         config.name,

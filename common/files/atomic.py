@@ -9,7 +9,14 @@ from typing import BinaryIO
 
 from ..errors import FedcpError, InputError
 
-__all__ = ["PathLike", "atomic_writer", "refuse_to_replace", "write_atomically"]
+__all__ = [
+    "PathLike",
+    "atomic_writer",
+    "check_writable",
+    "refuse_existing",
+    "refuse_to_replace",
+    "write_atomically",
+]
 
 PathLike = str | os.PathLike[str]
 
@@ -46,3 +53,16 @@ def refuse_to_replace(path: PathLike, *, inputs: Iterable[PathLike]) -> None:
         with suppress(OSError):
             if Path(path).samefile(source):
                 raise InputError(f"{path} is an input of this command; write to another file")
+
+
+def refuse_existing(*paths: Path) -> None:
+    for path in paths:
+        if path.exists():
+            raise InputError(
+                f"{path} exists, and fedcp init replaces nothing; choose another --out"
+            )
+
+
+def check_writable(folder: Path) -> None:
+    write_atomically(probe := folder / ".probe", b"")
+    probe.unlink(missing_ok=True)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from functools import cache
 from pathlib import Path
 from typing import Annotated, Any, Self
 
@@ -11,6 +12,7 @@ from pydantic import (
     Field,
     ValidationError,
     ValidationInfo,
+    create_model,
     field_validator,
 )
 
@@ -69,6 +71,11 @@ class ConfigFile(Value):
         return version
 
     @classmethod
+    def tables(cls) -> dict[str, type[Value]]:
+        """Return the tables that the file may hold besides its fields: one for each job."""
+        return {}
+
+    @classmethod
     def load(cls, path: PathLike, **overrides: Any) -> Self:
         """Read and check the file. An override that is not None replaces a top-level setting."""
         given = read_toml(path) | {k: v for k, v in overrides.items() if v is not None}
@@ -78,9 +85,16 @@ class ConfigFile(Value):
                     f"{printable(str(path))} sets {setting!r}, so it is {party} config"
                 )
         try:
-            return cls.model_validate(given, context=Path(path).parent)
+            whole: type[Self] = _with_tables(cls, tuple(cls.tables().items()))
+            return whole.model_validate(given, context=Path(path).parent)
         except ValidationError as error:
             raise InputError(f"{printable(str(path))}: {printable(explain(error))}") from None
+
+
+@cache
+def _with_tables(base: Any, tables: tuple[tuple[str, Any], ...]) -> Any:
+    fields: dict[str, Any] = {name: (table | None, None) for name, table in tables}
+    return create_model(base.__name__, __base__=base, **fields) if fields else base
 
 
 def write_config(path: PathLike, content: Mapping[str, Any], *, comment: str) -> None:

@@ -7,7 +7,8 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field, PlainValidator, field_validator, model_validator
 
-from ..files.config_values import ConfigFile
+from ..files.atomic import PathLike
+from ..files.config_values import ConfigFile, write_config
 from ..limits import MAX_SITES
 from ..values import Name
 from .keys import PublicKey
@@ -43,3 +44,9 @@ class Roster(ConfigFile):
         """A hash of the names and keys, in any order, for owners to compare."""
         entries = sorted((name, str(key)) for name, key in self.sites.items())
         return hashlib.sha256(json.dumps(entries).encode()).hexdigest()
+
+    def save(self, path: PathLike) -> None:
+        sites = {name: str(key) for name, key in self.sites.items()}
+        write_config(
+            path, {"sites": sites}, comment="Public keys. The server and all sites hold one list."
+        )

@@ -1,6 +1,6 @@
 """The public settings of one calibration run."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -31,6 +31,12 @@ class Privacy(Value):
         if 1e6 < self.epsilon < float("inf"):
             raise ValueError("epsilon may be at most 1e6, or inf for no noise")
         return self
+
+    def for_config(self) -> dict[str, Any]:
+        """Return the cost, and whatever else is not the default."""
+        return self.model_dump(include={"epsilon", "delta"}) | self.model_dump(
+            exclude_defaults=True
+        )
 
     def aggregation_for(self, sites: int) -> Aggregation:
         enough = self.colluders + 2

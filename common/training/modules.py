@@ -4,7 +4,9 @@ import runpy
 from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Annotated, Any
+
+from pydantic import AfterValidator
 
 from ..errors import FedcpError, InputError
 from ..files.atomic import PathLike
@@ -15,7 +17,7 @@ from .model import LARGEST_WEIGHT, Problem
 if TYPE_CHECKING:
     from torch import nn
 
-__all__ = ["load_module", "module_at", "require_torch", "trainable", "weights_of"]
+__all__ = ["ModuleName", "load_module", "module_at", "require_torch", "trainable", "weights_of"]
 
 
 def require_torch(*, load: bool = True) -> None:
@@ -35,6 +37,10 @@ def module_at(name: str, folder: PathLike) -> str:
     """Return a module's name with its file, if it has one, taken from `folder`."""
     source, _, function = name.rpartition(":")
     return f"{Path(folder, source).absolute()}:{function}" if source.endswith(".py") else name
+
+
+# In a config, where a module's file lies beside the config.
+ModuleName = Annotated[str, AfterValidator(lambda name, info: module_at(name, info.context or ""))]
 
 
 def load_module(name: str, problem: Problem) -> "nn.Module":

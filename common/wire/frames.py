@@ -4,17 +4,18 @@ The server calls and a site replies. Besides an answer, a site can send only its
 identity, a receipt, or a reason from a fixed list. None of these has room for free text.
 """
 
-from typing import Annotated, Literal
+from functools import cache
+from typing import Annotated, Any, Generic, Literal, TypeVar, Union
 
 import numpy as np
 from pydantic import Field, TypeAdapter, ValidationError
 
 from ..errors import ProtocolError
+from ..jobs.base import Job
 from ..limits import MAX_ANSWER_LENGTH, MAX_MESSAGE_BYTES
 from ..messages.request import Request
 from ..validation import Ints
 from ..values import Name, Value, explain
-from .jobs import Job, JobName, JobOutcome
 
 __all__ = [
     "DISMISSALS",
@@ -36,6 +37,8 @@ __all__ = [
 ]
 
 _JSON, _INTEGERS = b"\x01J", b"\x01I"
+_Job = TypeVar("_Job", bound=Job)
+_Outcome = TypeVar("_Outcome")
 _Hex32 = Annotated[str, Field(pattern=r"^[0-9a-f]{64}$")]
 
 Reason = Literal["job", "task", "terms", "budget", "invalid", "failed"]
@@ -55,25 +58,25 @@ DISMISSALS = {
 }
 
 
-class Hello(Value):
+class Hello(Value, Generic[_Job]):
     """Opens every connection, with a challenge that is never used again."""
 
     kind: Literal["hello"] = "hello"
     challenge: _Hex32
-    job: Job
+    job: _Job
 
 
 class Ask(Value):
     kind: Literal["ask"] = "ask"
-    job: JobName
+    job: Name
     request: Request
 
 
-class Result(Value):
+class Result(Value, Generic[_Outcome]):
     kind: Literal["result"] = "result"
-    job: JobName
+    job: Name
     run: Annotated[str, Field(max_length=64)]
-    outcome: JobOutcome
+    outcome: _Outcome
 
 
 class Dismissal(Value):
@@ -104,7 +107,6 @@ class Receipt(Value):
 
 Call = Hello | Ask | Result | Dismissal
 Reply = Proof | Declined | Receipt | Ints
-_CALLS: TypeAdapter[Call] = TypeAdapter(Annotated[Call, Field(discriminator="kind")])
 _REPLIES: TypeAdapter[Reply] = TypeAdapter(
     Annotated[Proof | Declined | Receipt, Field(discriminator="kind")]
 )
@@ -121,10 +123,20 @@ def encode(message: Call | Reply) -> bytes:
     return _within_limit(_JSON + message.model_dump_json().encode())
 
 
-def decode_call(frame: bytes) -> Call:
-    """Return the server's call, or raise `ProtocolError`."""
+@cache
+def _calls(jobs: tuple[type[Job], ...]) -> TypeAdapter[Call]:
+    generic: Any = Hello, Result, Union
+    hello, result, either = generic
+    settings = Annotated[either[jobs], Field(discriminator="name")]  # type: ignore[valid-type]
+    outcomes = either[tuple(job.outcome for job in jobs)]
+    calls = either[hello[settings], Ask, result[outcomes], Dismissal]
+    return TypeAdapter(Annotated[calls, Field(discriminator="kind")])
+
+
+def decode_call(frame: bytes, jobs: tuple[type[Job], ...]) -> Call:
+    """Return the server's call, about one of the site's `jobs`, or raise `ProtocolError`."""
     try:
-        return _CALLS.validate_json(_payload(frame, _JSON))
+        return _calls(jobs).validate_json(_payload(frame, _JSON))
     except ValidationError as error:
         raise ProtocolError(f"the message is not valid: {explain(error):.300}") from None
 

@@ -9,14 +9,14 @@ from flwr.app import Context
 from flwr.serverapp import Grid, ServerApp
 
 from ...common.errors import FedcpError, InputError, ProtocolError
-from ...common.files.atomic import write_atomically
+from ...common.files.atomic import check_writable
 from ...common.files.documents import write_document
 from ...common.identity.roster import Roster
 from ...common.wire.frames import Result
 from ..federation import Progress
+from ..jobs.registry import JOBS
 from .config import ServerConfig
 from .connections import Connections
-from .jobs import check_job, run_job
 from .rejoining import RejoiningFederation
 from .transport import GridTransport
 
@@ -37,13 +37,13 @@ class Run:
     def __post_init__(self) -> None:
         self.roster = Roster.load(self.config.roster)
         settings, listed = self.config.chosen.settings, len(self.roster.sites)
-        check_job(self.config)
+        self.job = JOBS[self.config.job]
+        self.job.check(self.config.chosen, self.config.module)
         settings.aggregation_for(listed)
         self._fewest = self.config.min_sites or min(listed, settings.colluders + 2)
         if self._fewest > listed:
             raise InputError(f"min_sites is {self._fewest}, and the roster lists {listed} site(s)")
-        write_atomically(probe := self.config.out / ".probe", b"")
-        probe.unlink(missing_ok=True)
+        check_writable(self.config.out)
 
     def conduct(self, grid: Grid) -> None:
         config, job = self.config, self.config.chosen
@@ -52,7 +52,7 @@ class Run:
         try:
             sites, absent = self._gather(links)
             federation = RejoiningFederation(transport, sites, self.progress)
-            outcome, report = run_job(federation, config)
+            outcome, report = self.job.run(federation, job, config.module)
             result = Result(job=job.name, run=federation.run, outcome=outcome)
             delivered = transport.deliver(result, federation.sites)
         except FedcpError:
@@ -67,8 +67,7 @@ class Run:
             "turned_away": links.turned_away,
             "bytes": transport.traffic,
         }
-        kind = "survey-report" if job.name == "survey" else "report"
-        write_document(config.out / "report.json", kind, self.report)
+        write_document(config.out / "report.json", self.job.report_kind, self.report)
 
     def _gather(self, links: Connections) -> tuple[list[str], dict[str, str]]:
         """Return the sites that will take part, and why each other one will not."""

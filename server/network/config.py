@@ -3,13 +3,16 @@
 from pathlib import Path
 from typing import Annotated, Self
 
-from pydantic import Field, ValidationInfo, field_validator, model_validator
+from pydantic import Field, model_validator
 
 from ...common.errors import InputError
 from ...common.files.config_values import Address, ConfigFile, ConfigPath, Seconds
 from ...common.identity.certificates import read_server_identity
-from ...common.training.modules import module_at
-from ...common.wire.jobs import CalibrateJob, Job, JobName, SurveyJob, TrainJob
+from ...common.jobs.base import Job
+from ...common.training.modules import ModuleName
+from ...common.validation import check_choice
+from ...common.values import Value
+from ..jobs.registry import JOBS
 
 __all__ = ["ServerConfig"]
 
@@ -26,20 +29,16 @@ class ServerConfig(ConfigFile):
     min_sites: Annotated[int, Field(ge=1)] | None = None  # the fewest to start with
     round_timeout: Annotated[Seconds, Field(gt=0)] = 120
     rejoin_wait: Seconds = 30  # for a site that lost its connection
-    job: JobName = "calibrate"
-    module: str | None = None  # the server's own copy of a custom model; never sent
-    calibrate: CalibrateJob | None = None
-    survey: SurveyJob | None = None
-    train: TrainJob | None = None
+    job: str = "calibrate"
+    module: ModuleName | None = None  # the server's own copy of a custom model; never sent
 
-    @field_validator("module")
     @classmethod
-    def _beside_config(cls, name: str | None, info: ValidationInfo) -> str | None:
-        return name and module_at(name, info.context or Path())
+    def tables(cls) -> dict[str, type[Value]]:
+        return {name: job.spec for name, job in JOBS.items()}
 
     @model_validator(mode="after")
     def _described(self) -> Self:
-        if getattr(self, self.job) is None:
+        if getattr(self, check_choice(self.job, "job", JOBS)) is None:
             raise ValueError(f"the job {self.job} needs a [{self.job}] table")
         return self
 

@@ -14,6 +14,7 @@ from flwr.serverapp import Grid
 
 from ...common.errors import ProtocolError
 from ...common.identity.roster import Roster
+from ...common.jobs.base import Job
 from ...common.wire.flower import LAST, content_of, frame_in
 from ...common.wire.frames import (
     DISMISSALS,
@@ -26,7 +27,6 @@ from ...common.wire.frames import (
     encode,
     proof_statement,
 )
-from ...common.wire.jobs import Job
 
 __all__ = ["Connection", "Connections"]
 

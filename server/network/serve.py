@@ -16,7 +16,7 @@ _log = logging.getLogger(__name__)
 def serve(
     config: ServerConfig, *, insecure: bool = False, progress: Progress | None = None
 ) -> dict[str, Any]:
-    """Run the config's job, and return the public report. `insecure` turns TLS off."""
+    """Run the config's job, write its pages, and return the report. `insecure` turns TLS off."""
     run = Run(config, progress)
     with listening(config.listen, None if insecure else config.tls_identity()) as grid:
         _log.info(
@@ -28,4 +28,5 @@ def serve(
             run.roster.fingerprint,
         )
         grid.host(server_app(lambda _: run))
+    run.job.write_report(config.out, run.report)
     return run.report

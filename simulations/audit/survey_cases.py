@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...client.jobs.survey.dataset import Offer, SurveyDataset
+from ...client.jobs.survey.dataset import Allowance, SurveyDataset
 from ...client.local.calibrator import LocalCalibrator
 from ...client.local.rows import Rows
 from ...common.queries.survey import Mode, SurveyQuery, SurveyTask, Terms
@@ -32,9 +32,11 @@ def _case(task: SurveyTask, variant: str, name: str | None, mode: Mode, alpha: f
     """
     terms = Terms(mode=mode, alpha=alpha, max_width=1e-3, block_rows=30, max_blocks=1)
     query = SurveyQuery.checked(task=task, terms=terms, calibrator=name, blocks={SITE: 1})
-    offer = Offer(calibrators=[name] if name else [])
+    offer = Allowance(calibrators=[name] if name else [])
     if mode == "deployed":
-        offer = Offer(deployed=[LocalCalibrator.fit("stable", _rows(task, 60), task, alpha=alpha)])
+        offer = Allowance(
+            deployed=[LocalCalibrator.fit("stable", _rows(task, 60), task, alpha=alpha)]
+        )
     absent, nothing = SurveyDataset(task, _rows(task, 7), offer), np.zeros(query.length, np.int64)
     before = absent.total(query, SITE, nothing)
     present = max(

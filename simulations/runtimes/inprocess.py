@@ -2,25 +2,20 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
-from ...client.calibration import Calibration
-from ...client.jobs.calibrate.dataset import ScoreDataset
-from ...client.jobs.calibrate.finishing.finish import finish
 from ...client.site.ledger import Budget, MemoryLedger
 from ...client.site.release import Dataset, Policy, Site
-from ...common.conformal.task import Task
 from ...common.errors import RefusalError
 from ...common.messages.request import Request
-from ...common.messages.settings import Privacy, Settings
+from ...common.messages.settings import Privacy
+from ...common.privacy.floating import SecureGaussian
 from ...common.privacy.noise import Noise, SecureNoise, SeededNoise
 from ...common.validation import Ints
-from ...server.federation import Failure, Federation, Progress
-from ...server.jobs.calibrate.protocol import calibrate
+from ...server.federation import Failure
 
-__all__ = ["DirectCalls", "calibrate_in_process", "simulated_sites"]
+__all__ = ["DirectCalls", "simulated_sites"]
 
 
 class _SkippedMasks:
@@ -50,6 +45,7 @@ def simulated_sites(
             policy=policy,
             noise=noise,
             masks=_SkippedMasks(),
+            sgd_noise=SecureGaussian() if rng is None else noise,
         )
         for name, held in datasets.items()
     }
@@ -70,22 +66,3 @@ class DirectCalls:
                 except RefusalError as refusal:
                     replies[name] = Failure(str(refusal), refused=True)
         return replies
-
-
-def calibrate_in_process(
-    datasets: Mapping[str, ScoreDataset],
-    task: Task,
-    settings: Settings,
-    *,
-    rng: np.random.Generator | None,
-    drop_at: Mapping[str, int] | None = None,
-    progress: Progress | None = None,
-) -> tuple[dict[str, Calibration], dict[str, Any]]:
-    """Return each site's calibration, and the server's report."""
-    sites = simulated_sites(datasets, settings, rng)
-    run = None if rng is None else "simulated"
-    federation = Federation(
-        DirectCalls(sites, drop_at), list(sites), settings, run=run, progress=progress
-    )
-    outcome, report = calibrate(federation, task, settings)
-    return {name: finish(outcome, name, held) for name, held in datasets.items()}, report

@@ -20,26 +20,24 @@ from ...common.privacy.noise import SecureNoise
 
 __all__: list[str] = []
 
-_LIBRARIES = {
-    "calibrate": "jobs.calibrate.finishing.finish",
-    "survey": "jobs.survey",
-    "train": "jobs.train.custom",
-}
 
-
-def _site(config: str) -> None:
+def _site(config: str, job: str) -> None:
+    import_module(job)  # for a platform that cannot fork
     try:
         list(participate(SiteConfig.load(config)))
     except FedcpError as error:
         sys.exit(str(error))
 
 
-def _main(job: str) -> None:
-    import_module(f"...client.{_LIBRARIES[job]}", __package__)
+def _main(modules: list[str]) -> None:
+    for module in modules:
+        import_module(module)
     SecureNoise(), Spending().epsilon(0.5)  # each loads a library, and draws nothing
     context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
     configs = json.loads(sys.stdin.readline())
-    sites = [context.Process(target=_site, args=[path], daemon=True) for path in configs]  # type: ignore[attr-defined]
+    sites = [
+        context.Process(target=_site, args=[path, modules[0]], daemon=True) for path in configs
+    ]  # type: ignore[attr-defined]
     for site in sites:
         site.start()
 
@@ -58,4 +56,4 @@ def _main(job: str) -> None:
 
 
 if __name__ == "__main__":
-    _main(sys.argv[1])
+    _main(sys.argv[1:])

@@ -5,58 +5,33 @@ import math
 import sys
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
-from ...client.calibration import Calibration
+from ...client.jobs.base import SiteResult
+from ...client.jobs.registry import JOBS
 from ...client.network.config import Terms
-from ...common.conformal.task import Task
 from ...common.errors import ProtocolError
 from ...common.identity.certificates import Issued, issue_certificate
-from ...common.messages.settings import Settings
-from ...common.wire.jobs import CalibrateJob, Job
+from ...common.jobs.base import Job
 from ...server.federation import Progress
-from ..sites import SiteData
-from ..trial.arrays import sites_of_arrays
 from ..trial.folders import Trial, TrialSite, check_trial, write_trial
 from .children import Children, supervised
 from .superlink import run_on_superlink
 
-__all__ = ["calibrate_in_processes", "run_in_processes"]
+__all__ = ["run_in_processes"]
 
-_Kept = TypeVar("_Kept")
 _HOST = "127.0.0.1"
 _PATIENCE = {"wait": 900, "round_timeout": 900, "rejoin_wait": 0}  # all share one machine
-
-
-def calibrate_in_processes(
-    data: Mapping[str, SiteData],
-    task: Task,
-    settings: Settings,
-    *,
-    runtime: str,
-    progress: Progress | None = None,
-) -> tuple[dict[str, Calibration], dict[str, Any]]:
-    """Return each site's calibration, and the server's report."""
-    return run_in_processes(
-        CalibrateJob(task=task, settings=settings),
-        sites_of_arrays(data, task),
-        lambda results: Calibration.load(results / "calibration.json"),
-        runtime=runtime,
-        progress=progress,
-    )
 
 
 def run_in_processes(
     job: Job,
     sites: Mapping[str, TrialSite],
-    read: Callable[[Path], _Kept],
-    *,
     runtime: str,
-    progress: Progress | None = None,
-    module: str | None = None,
-) -> tuple[dict[str, _Kept], dict[str, Any]]:
-    """Return what `read` makes of each site's results folder, and the server's report.
+    progress: Progress | None,
+    module: str | None,
+) -> tuple[dict[str, SiteResult | None], dict[str, Any]]:
+    """Return what each site saved, and the server's report.
 
     The owners agree to the run. Their budgets are ample, since repeated rounds cost extra.
     `module` is the server's copy of a custom model.
@@ -86,7 +61,9 @@ def run_in_processes(
         if lost := sorted(sites.keys() - report["delivered"]):
             why = report["dropped"].get(lost[0], "it did not confirm the result")
             raise ProtocolError(f"the process for the site {lost[0]!r} was lost: {why}")
-        return {name: read(path.parent / "results") for name, path in trial.sites.items()}, report
+        own = JOBS[job.name]
+        saved = {name: c.parent / "results" / own.result_file for name, c in trial.sites.items()}
+        return {name: own.open_result(path, module) for name, path in saved.items()}, report
 
 
 def _run_on_grpc(
@@ -97,7 +74,9 @@ def _run_on_grpc(
     progress: Progress | None,
 ) -> tuple[Trial, dict[str, Any]]:
     """This process is the server."""
-    command = [sys.executable, "-P", "-m", f"{__package__}.launcher", job.name]
+    own = JOBS[job.name]
+    modules = type(own).__module__, *own.libraries  # the first registers a job from outside
+    command = [sys.executable, "-P", "-m", f"{__package__}.launcher", *modules]
     launcher = children.start("the sites", command)
 
     from ...server.network.adapter import listening

@@ -4,24 +4,22 @@ import tempfile
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 
-from ...client.jobs.survey import Offer, SurveyDataset
+from ...client.jobs.survey.dataset import Allowance, SurveyDataset
 from ...client.local import LocalCalibrator
 from ...client.local.rows import Rows
 from ...common.errors import InputError
 from ...common.files.atomic import PathLike
-from ...common.messages.survey import SurveySettings
+from ...common.jobs.survey import SurveyJob, SurveySettings
 from ...common.queries.survey import SurveyTask
 from ...common.tables import ReadOptions
 from ...common.tables.frames import as_parquet
 from ..sites import at_site
+from ..trial.folders import TrialSite
 from .inputs import read_sites, read_streams, suitable_width
-
-if TYPE_CHECKING:
-    from ..trial.folders import TrialSite
 
 __all__ = ["Plan", "plan_survey"]
 
@@ -52,17 +50,21 @@ class Plan:
                 audited[name], deployed[name] = _deploy(rows, task, settings)
         return cls(task, settings, audited, deployed, tuple(taken))
 
-    def datasets(self) -> dict[str, SurveyDataset]:
+    @property
+    def job(self) -> SurveyJob:
+        return SurveyJob(task=self.task, settings=self.settings)
+
+    def datasets(self, rng: np.random.Generator | None = None) -> dict[str, SurveyDataset]:
         """Return sites for direct calls."""
         return {
-            name: SurveyDataset(self.task, rows, Offer(deployed=self.deployed[name], **self._offer))
+            name: SurveyDataset(
+                self.task, rows, Allowance(deployed=self.deployed[name], **self._offer)
+            )
             for name, rows in self.sites.items()
         }
 
-    def trial_sites(self) -> dict[str, "TrialSite"]:
+    def trial_sites(self) -> dict[str, TrialSite]:
         """Return sites for real processes: a config's table, and the files that it names."""
-        from ..trial.folders import TrialSite
-
         sites = {}
         for name, rows in self.sites.items():
             content, reading = _as_file(name, rows, self.task)

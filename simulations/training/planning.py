@@ -1,5 +1,6 @@
 """From a user's tables and settings to a checked run, before any budget is spent."""
 
+import secrets
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -7,11 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from ...client.jobs.train.assignment import SECRET_BYTES
+from ...client.jobs.train.dataset import TrainingDataset
 from ...client.jobs.train.rows import FeatureRows
 from ...common.errors import InputError
+from ...common.jobs.train import Recipe, TrainJob
 from ...common.limits import MAX_NAME_LENGTH, MAX_SITES
 from ...common.messages.settings import Settings
-from ...common.messages.training import Recipe, TrainingPlan
 from ...common.tables import ReadOptions, Table
 from ...common.tables.frames import as_parquet, as_table
 from ...common.training.modules import module_at
@@ -28,10 +31,29 @@ _SCORING = ("score", "randomize", "raps_penalty", "raps_free_ranks", "rows_per_p
 class PlannedTraining:
     """`taken_from_rows` names the public settings that the user did not declare."""
 
-    plan: TrainingPlan
+    plan: TrainJob
     rows: dict[str, FeatureRows]
     module: str | None
     taken_from_rows: list[str]
+
+    @property
+    def job(self) -> TrainJob:
+        return self.plan
+
+    def datasets(self, rng: np.random.Generator | None) -> dict[str, TrainingDataset]:
+        """Return sites for direct calls."""
+        secret = secrets.token_bytes if rng is None else rng.bytes
+        datasets = {
+            name: TrainingDataset(
+                self.plan.problem, rows, secret(SECRET_BYTES), module=self.module, rng=rng
+            )
+            for name, rows in self.rows.items()
+        }
+        if rng is not None:
+            import torch
+
+            torch.manual_seed(rng.integers(2**63))  # for a custom module's dropout
+        return datasets
 
     def trial_sites(self) -> dict[str, TrialSite]:
         """Return sites that each hold their own rows, to the last digit, and no others."""
@@ -90,7 +112,7 @@ def plan_training(
         classes=classes,
         **scoring,
     )
-    plan = TrainingPlan.checked(problem=problem, recipe=recipe, settings=checked)
+    plan = TrainJob.checked(problem=problem, recipe=recipe, settings=checked)
     module = None if module is None else module_at(module, Path.cwd())
     starting_weights(plan, module)
     rows = {name: FeatureRows.from_table(table, problem, reading) for name, table in tables.items()}

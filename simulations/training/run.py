@@ -1,7 +1,8 @@
 """`train`, and what it returns."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from contextlib import ExitStack
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,12 +13,11 @@ from ...common.errors import InputError
 from ...common.files.atomic import PathLike
 from ...common.training.model import Problem
 from ...common.training.modules import require_torch
-from ...common.validation import check_choice, check_count
 from ...server.federation import Progress
+from ..running import generator, run_job
 from ..saving import save_sites
-from ..simulation import RUNTIMES, warn_of_infinite
+from ..simulation import warn_of_infinite
 from .planning import as_tables, plan_training
-from .runtimes import train_in_process, train_in_processes
 
 __all__ = ["Training", "train"]
 
@@ -79,36 +79,30 @@ def train(
     array([[False,  True]])
     """
     require_torch(load=False)
-    in_process = check_choice(runtime, "runtime", RUNTIMES) == "inprocess"
-    rng = None if seed is None else np.random.default_rng(check_count(seed, "seed", least=0))
-    planned = plan_training(sites, **settings)
-    if drop_at and not (in_process and set(drop_at) <= set(planned.rows)):
-        raise InputError("drop_at must name sites of an in-process run")
-    if in_process:
-        results, report = train_in_process(planned, rng=rng, drop_at=drop_at, progress=progress)
-    else:
-        results, report = train_in_processes(planned, runtime=runtime, progress=progress)
-    report.pop("model", None)
+    rng, planned = generator(seed), plan_training(sites, **settings)
+    with ExitStack() as stack:
+        if rng is not None and runtime == "inprocess":  # it seeds torch, which is put back after
+            require_torch()
+            import torch
 
-    seeded = in_process and rng is not None
-    calibrations = {
-        name: replace(result.calibration, privacy=report["privacy"][name], simulated_noise=seeded)
-        for name, result in results.items()
-    }
-    report |= {
-        "runtime": runtime,
-        "simulated_noise": seeded,
-        "taken_from_rows": planned.taken_from_rows,
-        "sites": {
-            name: calibration.summary() | _describe(planned.rows[name], planned.plan.problem)
-            for name, calibration in calibrations.items()
-        },
+            stack.enter_context(torch.random.fork_rng(devices=[]))
+        results, report = run_job(
+            planned,
+            runtime=runtime,
+            rng=rng,
+            drop_at=drop_at,
+            progress=progress,
+            module=planned.module,
+        )
+    report.pop("model", None)
+    calibrations = {name: result.calibration for name, result in results.items()}
+    report["taken_from_rows"] = planned.taken_from_rows
+    report["sites"] = {
+        name: calibration.summary() | _describe(planned.rows[name], planned.plan.problem)
+        for name, calibration in calibrations.items()
     }
     warn_of_infinite(calibrations)
-    model = replace(next(iter(results.values())).model, simulated_noise=seeded)
-    return Training(
-        model, {n: TrainedCalibration(model, c) for n, c in calibrations.items()}, report
-    )
+    return Training(next(iter(results.values())).model, results, report)
 
 
 def _describe(rows: FeatureRows, problem: Problem) -> dict[str, Any]:

@@ -1,1 +1,1 @@
-"""What `fedcp init` writes: a whole trial federation, or one party's own folder."""
+"""A trial federation: every party's folder, made on one machine."""

@@ -1,18 +1,21 @@
 """Each job of a trial federation, with its public settings taken from the sites' files."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
 
+from ...client.jobs.registry import JOBS
+from ...client.setup import offer_table
 from ...common.errors import InputError
-from ...common.tables import read_site_tables, settle
-from ...common.wire.jobs import CalibrateJob, Job, SurveyJob, TrainJob
+from ...common.jobs.base import Job
+from ...common.jobs.calibrate import CalibrateJob
+from ...common.jobs.choices import Choices
+from ...common.jobs.survey import SurveyJob
+from ...common.tables import read_site_tables
 from ...server.jobs.calibrate.protocol import check_run
 from ..files import read_sites
 from ..sites import datasets_of, infer_task
-from .choices import Choices
 from .folders import TrialSite
 
 __all__ = ["Contents", "job_of_files"]
@@ -21,25 +24,34 @@ Contents = tuple[Job, dict[str, TrialSite]]
 
 
 def job_of_files(name: str, paths: Sequence[Path], choices: Choices) -> Contents:
-    """Return the job, and sites whose owners allow it. A bad row is reported now."""
-    return _JOBS[name](paths, choices)
+    """Return the job, and sites whose owners allow it.
+
+    A job that cannot take its public settings from files has them from the flags alone.
+    """
+    if name in _INFERRED:
+        return _INFERRED[name](paths, choices)
+    spec = JOBS[name].spec
+    agreed = {spec.agreed: spec.agreed_from(choices)}
+    return _on_files(spec.checked(**agreed, settings=spec.settings_from(choices)), paths, choices)
+
+
+def _on_files(job: Job, paths: Sequence[Path], choices: Choices) -> Contents:
+    """Each site reads the user's own file."""
+    agreed = getattr(job, job.agreed).model_dump(exclude_defaults=True)
+    tables = read_site_tables(paths, choices.reading)
+    offers = {
+        path: offer_table(JOBS[job.name], path.resolve(), agreed, choices)
+        for path in {table.path for table in tables.values()}
+    }
+    return job, {name: TrialSite({job.name: offers[table.path]}) for name, table in tables.items()}
 
 
 def _calibrate(paths: Sequence[Path], choices: Choices) -> Contents:
-    reading = choices.reading
-    data, described = read_sites(paths, reading, score=choices.scoring["score"])
+    data, described = read_sites(paths, choices.reading, score=choices.scoring.get("score"))
     task, _ = infer_task(data, **{**choices.scoring, **described})
     check_run(task, choices.settings)
     datasets_of(data, task, np.random.default_rng())
-    sites, settled = {}, {Path(path): settle(path, reading) for path in paths}
-    for name, table in read_site_tables(paths, reading).items():
-        offer = {
-            "data": str(table.path.resolve()),
-            "reading": asdict(settled[table.path]),
-            "task": task.model_dump(exclude_defaults=True),
-        }
-        sites[name] = TrialSite({"calibrate": offer})
-    return CalibrateJob(task=task, settings=choices.settings), sites
+    return _on_files(CalibrateJob(task=task, settings=choices.settings), paths, choices)
 
 
 def _survey(paths: Sequence[Path], choices: Choices) -> Contents:
@@ -50,15 +62,15 @@ def _survey(paths: Sequence[Path], choices: Choices) -> Contents:
         reading=choices.reading,
         features=choices.features or None,
         rows_per_person=choices.scoring["rows_per_person"],
-        **choices.survey_settings,
+        **SurveyJob.settings_from(choices).model_dump(),
     )
-    return SurveyJob(task=plan.task, settings=plan.settings), plan.trial_sites()
+    return plan.job, plan.trial_sites()
 
 
 def _train(paths: Sequence[Path], choices: Choices) -> Contents:
     from ..training import plan_training
 
-    reading, scoring = choices.reading, choices.given_scoring
+    reading, scoring = choices.reading, dict(choices.scoring)
     if scoring.keys() & {"score_range", "target_edges"}:
         raise InputError("--score-range and --target-edges are for regression, not for training")
     planned = plan_training(
@@ -69,10 +81,10 @@ def _train(paths: Sequence[Path], choices: Choices) -> Contents:
         person_column=reading.person,
         **scoring | choices.settings.model_dump(),
     )
-    return TrainJob(**dict(planned.plan)), planned.trial_sites()
+    return planned.job, planned.trial_sites()
 
 
-_JOBS: dict[str, Callable[[Sequence[Path], Choices], Contents]] = {
+_INFERRED: dict[str, Callable[[Sequence[Path], Choices], Contents]] = {
     "calibrate": _calibrate,
     "survey": _survey,
     "train": _train,

@@ -7,9 +7,10 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+from ...common.errors import InputError
+from ...common.jobs.choices import Choices
 from ...common.tables import ReadOptions
 from ..demo import write_demo_data
-from .choices import Choices
 from .contents import Contents, job_of_files
 from .folders import TrialSite
 
@@ -31,6 +32,8 @@ def portal_jobs(choices: Choices) -> list[Contents]:
 
 
 def _job(name: str, folder: Path, choices: Choices) -> Contents:
+    if name not in _DATA:
+        raise InputError(f"the demo has no data for the job {name}; give a FILE")
     (file, *others), reading = _DATA[name]
     job, sites = job_of_files(name, [folder / file], replace(choices, reading=reading))
     rows = {each: _by_site(folder / each) for each in (file, *others)}

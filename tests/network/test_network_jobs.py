@@ -10,8 +10,8 @@ import pytest
 
 from fedcp.client.network.config import Terms
 from fedcp.common.identity.certificates import issue_certificate
+from fedcp.common.jobs.survey import SurveyJob
 from fedcp.common.tables import ReadOptions
-from fedcp.common.wire.jobs import SurveyJob
 from fedcp.simulations.survey import plan_survey, survey
 from fedcp.simulations.trial.folders import write_trial
 from support.cli import run

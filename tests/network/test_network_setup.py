@@ -7,15 +7,14 @@ from datetime import timedelta
 
 import pytest
 
+from fedcp.client.jobs.base import own_table
 from fedcp.client.network.config import SiteConfig
-from fedcp.client.network.rows import own_table, score_dataset
-from fedcp.client.network.services import open_service
 from fedcp.common.errors import InputError, RefusalError
 from fedcp.common.identity import certificates
 from fedcp.common.identity.keys import PublicKey, SiteKey
 from fedcp.common.identity.roster import Roster
+from fedcp.common.jobs.survey import SurveySettings
 from fedcp.common.limits import MAX_SITES
-from fedcp.common.messages.survey import SurveySettings
 from fedcp.common.queries.survey import SurveyQuery
 from fedcp.common.tables import ReadOptions
 from fedcp.server.network.config import ServerConfig
@@ -82,12 +81,13 @@ def test_init_states_a_files_conventions_and_a_site_guesses_none(lab, own):
     rows = ["site;label;p_é;p_y", *(f"{name};é;0,25;0,75" for name in "abc")]
     (data := lab.folder / "ward.csv").write_bytes("\r\n".join(rows).encode("cp1252"))
     assert run("init", data, "--out", lab.home("a") if own else lab.folder, *own).returncode == 0
-    offer = SiteConfig.load(lab.home("a") / "site.toml").calibrate
-    assert score_dataset(offer, "a").rows.scores.tolist() == [0.75]
+    config = SiteConfig.load(lab.home("a") / "site.toml")
+    offer = config.calibrate
+    assert config.dataset("calibrate").rows.scores.tolist() == [0.75]
     for setting in ("encoding", "decimal"):
         unsaid = offer.model_copy(update={"reading": replace(offer.reading, **{setting: None})})
         with pytest.raises(InputError, match=f"reading.{setting}"):
-            score_dataset(unsaid, "a")
+            config.model_copy(update={"calibrate": unsaid}).dataset("calibrate")
 
 
 def test_one_row_cannot_change_how_a_site_reads_the_others(tmp_path):
@@ -116,7 +116,7 @@ def test_only_its_owner_can_declare_a_table_a_stream(tmp_path):
         )
         (tmp_path / name / "rows.csv").write_text("x,target\n1,2\n3,4\n")
     table, stream = (
-        open_service(SiteConfig.load(tmp_path / name / "site.toml"), "survey").dataset
+        SiteConfig.load(tmp_path / name / "site.toml").dataset("survey")
         for name in ("table", "stream")
     )
     terms = SurveySettings(calibrators=["online"], max_width=9).terms(table.task)

@@ -10,9 +10,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from fedcp.client.jobs.registry import specs
 from fedcp.common.errors import ProtocolError
 from fedcp.common.limits import MAX_ANSWER_LENGTH, MAX_MESSAGE_BYTES, MAX_SITES
-from fedcp.common.wire.frames import Ask, decode_call, decode_reply, encode
+from fedcp.common.wire import frames as wire
+from fedcp.common.wire.frames import Ask, decode_reply, encode
 
 ODD_VALUES = [
     *(None, True, 0, -1, 1, 2**31, 2**63, 10**400, 0.5, 1e-320, 1e308, -1e308, math.nan, math.inf),
@@ -30,6 +32,10 @@ def saved(fixtures):
     """One message of each kind, query, job and outcome, as version 1 writes them."""
     lines = (fixtures / "federation-v1" / "frames.jsonl").read_text("utf-8").splitlines()
     return list(map(json.loads, lines))
+
+
+def decode_call(frame):
+    return wire.decode_call(frame, specs())
 
 
 def decoded(message):

@@ -21,11 +21,12 @@ _PROCESSES.set_forkserver_preload(
     [
         "fedcp.cli",
         "fedcp.client.network.participation",
-        "fedcp.client.jobs.survey",
+        "fedcp.client.jobs.survey.dataset",
         "fedcp.client.jobs.train.custom",
         "fedcp.server.network.serve",
-        "fedcp.server.jobs.survey",
-        "fedcp.server.jobs.pages",
+        "fedcp.client.jobs.calibrate.finishing.finish",
+        "fedcp.server.jobs.survey.page",
+        "fedcp.server.jobs.train.page",
         "dp_accounting",
         "matplotlib.backends.backend_agg",
         "opendp.prelude",
@@ -196,6 +197,6 @@ def record_arrivals(folder):
 
 def skip_page():
     """Leave out report.html, whose figures cost more than a whole small run."""
-    from fedcp.server.jobs import pages as jobs
+    from fedcp.server.jobs.base import ServerJob
 
-    jobs.write_job_report = lambda *_: None
+    ServerJob.write_report = lambda *_: None

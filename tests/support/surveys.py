@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from fedcp.client.local.rows import Rows
-from fedcp.common.messages.survey import SurveySettings
+from fedcp.common.jobs.survey import SurveySettings
 from fedcp.common.queries.survey import SurveyQuery, SurveyTask
 
 TASK = SurveyTask(numeric=("x",))

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from fedcp.client.jobs.survey import SurveyDataset
+from fedcp.client.jobs.survey.dataset import SurveyDataset
 from fedcp.common.errors import InputError
 from fedcp.common.files.documents import open_document
 from fedcp.common.tables import ReadOptions, read_table

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from fedcp.client.jobs.survey import Offer, SurveyDataset
 from fedcp.client.jobs.survey.blocks import blocks_of, units_of
+from fedcp.client.jobs.survey.dataset import Allowance, SurveyDataset
 from fedcp.client.local import LocalCalibrator
 from fedcp.client.site.ledger import Budget, MemoryLedger
 from fedcp.common.conformal.layout import CALIBRATORS
@@ -17,16 +17,20 @@ from fedcp.common.queries import UNIT
 from fedcp.common.queries.block_vectors import Audit
 from fedcp.common.queries.survey import SurveyTask
 from fedcp.server.federation import Federation, NoisySum
-from fedcp.server.jobs.survey import survey, wording
 from fedcp.server.jobs.survey.estimates import estimates
+from fedcp.server.jobs.survey.protocol import survey, wording
 from fedcp.simulations.runtimes.inprocess import DirectCalls, simulated_sites
-from fedcp.simulations.survey.running import survey_in_process
 from support.surveys import GROUPED, TASK, exact_sum, noisy_line, query_of, settings_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*likely to drown")
 
 NAMES = ("a", "b", "c", "d")
-EVERYTHING = Offer(calibrators=CALIBRATORS)
+EVERYTHING = Allowance(calibrators=CALIBRATORS)
+
+
+def survey_in_process(datasets, task, settings, rng):
+    sites = simulated_sites(datasets, settings, rng)
+    return survey(Federation(DirectCalls(sites), list(sites), settings), task, settings)
 
 
 @pytest.fixture(scope="module")
@@ -48,7 +52,7 @@ def surveyed(sites, settings, drop_at=None):
 
 def test_without_noise_the_report_is_the_plain_audit_of_the_deployed_calibrator():
     fitted, rows = LocalCalibrator.fit("stable", noisy_line(500, 1), TASK), noisy_line(300)
-    held = {"a": SurveyDataset(GROUPED, rows, Offer(deployed=[fitted]))}
+    held = {"a": SurveyDataset(GROUPED, rows, Allowance(deployed=[fitted]))}
     settings = settings_of("stable", mode="deployed", epsilon=math.inf, max_width=20)
     report = survey_in_process(held, GROUPED, settings, None)
     (lower, upper), y = fitted.intervals(rows).T, rows.targets
@@ -138,8 +142,8 @@ def test_a_survey_charges_each_ledger_its_epsilon_and_a_second_is_refused():
 
 def test_each_site_runs_only_what_its_owner_allows():
     settings = settings_of("stable", "online", "band", epsilon=4)
-    both, one = Offer(calibrators=["stable", "online"]), Offer(calibrators=["stable"])
-    sites = small_sites(settings, [both, both, one, Offer(calibrators=[])])
+    both, one = Allowance(calibrators=["stable", "online"]), Allowance(calibrators=["stable"])
+    sites = small_sites(settings, [both, both, one, Allowance(calibrators=[])])
     report = surveyed(sites, settings)
     ran = {name: result["sites"] for name, result in report["calibrators"].items()}
     assert ran == {"stable": ["a", "b", "c"], "online": ["a", "b"]}
@@ -168,7 +172,7 @@ def test_a_survey_goes_on_without_a_site_that_falls_silent():
     ],
 )
 def test_a_request_beyond_the_owners_terms_is_refused_free_of_charge(query, reason):
-    offer = Offer(calibrators=["stable"], max_blocks=200, max_block_rows=100)
+    offer = Allowance(calibrators=["stable"], max_blocks=200, max_block_rows=100)
     site = small_sites(settings_of("stable"), [offer] * 4)["a"]
     request = Request(run="r", round=0, query=query, rho=1, aggregation="plain", participants=["a"])
     with pytest.raises(RefusalError, match=reason):
@@ -195,10 +199,10 @@ def test_a_deployed_calibrator_is_checked_when_the_site_starts():
     rows = noisy_line(100)
     fitted = LocalCalibrator.fit("stable", rows, TASK)
     with pytest.raises(InputError, match="fitted on these same rows"):
-        SurveyDataset(TASK, rows.shuffled(), Offer(deployed=[fitted]))
+        SurveyDataset(TASK, rows.shuffled(), Allowance(deployed=[fitted]))
     with pytest.raises(InputError, match="reads other columns"):
-        SurveyDataset(SurveyTask(numeric=("z",)), noisy_line(100, 1), Offer(deployed=[fitted]))
-    held = SurveyDataset(TASK, noisy_line(100, 1), Offer(deployed=[fitted]))
+        SurveyDataset(SurveyTask(numeric=("z",)), noisy_line(100, 1), Allowance(deployed=[fitted]))
+    held = SurveyDataset(TASK, noisy_line(100, 1), Allowance(deployed=[fitted]))
     with pytest.raises(RefusalError, match="does not offer"):
         held.check(query_of("stable", 1, mode="deployed", alpha=0.2))
 

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import pdist
 
-from fedcp.client.jobs.survey import Offer, SurveyDataset
 from fedcp.client.jobs.survey.blocks import blocks_of, units_of
+from fedcp.client.jobs.survey.dataset import Allowance, SurveyDataset
 from fedcp.client.local import LocalCalibrator
 from fedcp.client.local.rows import Rows
 from fedcp.common.conformal.layout import CALIBRATORS
@@ -134,7 +134,7 @@ def test_a_person_with_very_many_rows_stays_within_the_sensitivity(name):
 
 @pytest.mark.parametrize("name", ["stable", "online"])
 def test_an_audited_row_stays_within_the_sensitivity_of_the_deployed_mode(name):
-    offer = Offer(deployed=[LocalCalibrator.fit(name, noisy_line(300, seed=1), TASK)])
+    offer = Allowance(deployed=[LocalCalibrator.fit(name, noisy_line(300, seed=1), TASK)])
     query = query_of(name, 2, mode="deployed")
     shifts = [shift(query, *neighbours(noisy_line(200), at), offer) for at in (0, 50, 150)]
     assert 0.2 < max(shifts) <= 1

@@ -1,5 +1,1 @@
 """A site's side of a survey: disjoint blocks of rows, each fitted and audited alone."""
-
-from .dataset import Offer, SurveyDataset
-
-__all__ = ["Offer", "SurveyDataset"]

@@ -21,11 +21,11 @@ from ...local.rows import Rows
 from .audits import block_vector
 from .blocks import blocks_of, units_of
 
-__all__ = ["Offer", "SurveyDataset"]
+__all__ = ["Allowance", "SurveyDataset"]
 
 
 @dataclass(frozen=True, kw_only=True)
-class Offer:
+class Allowance:
     """The owner's terms for surveys.
 
     `calibrators` may be fitted in blocks. Naming "online" declares the rows a stream, in which
@@ -49,13 +49,13 @@ class Offer:
 class SurveyDataset:
     """Everything is checked when the site starts, so that no later request can fail on a row."""
 
-    def __init__(self, task: SurveyTask, rows: Rows, offer: Offer | None = None) -> None:
-        self.task, self.offer = task, offer or Offer()
+    def __init__(self, task: SurveyTask, rows: Rows, allowed: Allowance | None = None) -> None:
+        self.task, self.allowed = task, allowed or Allowance()
         self.rows = rows
         if rows.persons is not None:
             self.rows = rows.take(first_rows_of_each(rows.persons, task.rows_per_person))
         self._deployed: dict[str, LocalCalibrator] = {}
-        for given in self.offer.deployed:
+        for given in self.allowed.deployed:
             saved = given if isinstance(given, LocalCalibrator) else LocalCalibrator.load(given)
             if saved.name in self._deployed:
                 raise InputError(f"two deployed calibrators are {saved.name}; name only one")
@@ -78,23 +78,25 @@ class SurveyDataset:
         task: SurveyTask,
         table: Table,
         options: ReadOptions | None = None,
-        offer: Offer | None = None,
+        allowed: Allowance | None = None,
     ) -> Self:
         """Read the columns that the task declares, as the kinds that it declares."""
         rows = rows_from(table, task, options or ReadOptions())
         warn_of_gaps(rows, table)
-        return cls(task, rows, offer)
+        return cls(task, rows, allowed)
 
     def check(self, query: Query) -> None:
         if not isinstance(query, SurveyQuery):
             raise RefusalError(f"this site does not serve {query.kind} queries")
         if query.task != self.task:
             raise RefusalError("the survey's columns, classes or groups differ from this site's")
-        terms, offer = query.terms, self.offer
-        if terms.max_blocks > offer.max_blocks:
-            raise RefusalError(f"the owner allows at most {offer.max_blocks:,} blocks")
-        if terms.block_rows > offer.max_block_rows:
-            raise RefusalError(f"the owner allows blocks of at most {offer.max_block_rows:,} rows")
+        terms, allowed = query.terms, self.allowed
+        if terms.max_blocks > allowed.max_blocks:
+            raise RefusalError(f"the owner allows at most {allowed.max_blocks:,} blocks")
+        if terms.block_rows > allowed.max_block_rows:
+            raise RefusalError(
+                f"the owner allows blocks of at most {allowed.max_block_rows:,} rows"
+            )
         if terms.mode == "deployed" and not self._deployed:
             raise RefusalError("the owner has not opted in to the deployed mode")
         if query.calibrator is not None and not self._offers(query.calibrator, terms):
@@ -109,7 +111,7 @@ class SurveyDataset:
 
     def _offers(self, name: str, terms: Terms) -> bool:
         if terms.mode == "blocks":
-            return name in self.offer.calibrators
+            return name in self.allowed.calibrators
         return name in self._deployed and self._deployed[name].alpha == terms.alpha
 
     def _sum(self, name: str, terms: Terms, count: int) -> Ints:

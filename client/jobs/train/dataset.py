@@ -11,7 +11,7 @@ import numpy as np
 from ....common.conformal.inputs import ClassPositions
 from ....common.errors import FedcpWarning, ProtocolError, RefusalError
 from ....common.files.atomic import PathLike
-from ....common.messages.training import TrainingOutcome, TrainingPlan
+from ....common.jobs.train import TrainingOutcome
 from ....common.privacy.floating import SecureUniform, Uniform
 from ....common.queries import (
     UNIT,
@@ -29,7 +29,6 @@ from ....common.training.model import Model, Problem
 from ....common.training.modules import require_torch
 from ....common.validation import Floats, Ints
 from ..calibrate.dataset import ScoreDataset
-from ..calibrate.finishing.finish import finish
 from .assignment import Assigner, Parts, site_secret
 from .rows import FeatureRows
 from .trained import TrainedCalibration, TrainedModel
@@ -99,11 +98,6 @@ class TrainingDataset:
             warnings.warn(message, FedcpWarning, stacklevel=2)
         return cls(problem, rows, site_secret(state), module=module)
 
-    def suits(self, plan: TrainingPlan) -> bool:
-        """Say whether a run's public settings are this site's."""
-        has_model = plan.recipe.model != "custom" or self._custom is not None
-        return plan.problem == self.problem and has_model
-
     def check(self, query: Query) -> None:
         if not isinstance(query, PartQuery):
             raise RefusalError(f"this site does not serve {query.kind} queries")
@@ -128,6 +122,8 @@ class TrainingDataset:
 
     def finish(self, outcome: TrainingOutcome, site: str) -> TrainedCalibration:
         """Return the site's calibration of the final model. It sends nothing, and costs nothing."""
+        from ..calibrate.finishing.finish import finish
+
         if outcome.problem != self.problem:
             raise ProtocolError("the result's classes, score or features differ from this site's")
         self._check_model(outcome.model)

@@ -134,9 +134,15 @@ class TrainedCalibration:
         )
         return {"accuracy": float(np.mean(probabilities.argmax(axis=1) == labels)), **metrics}
 
-    def with_privacy(self, privacy: dict[str, float]) -> Self:
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """The calibration's warnings."""
+        return self.calibration.notes
+
+    def with_privacy(self, privacy: dict[str, float], *, simulated_noise: bool = False) -> Self:
         """Return a copy that states what the run cost this site."""
-        return replace(self, calibration=replace(self.calibration, privacy=privacy))
+        calibration = self.calibration.with_privacy(privacy, simulated_noise=simulated_noise)
+        return type(self)(replace(self.model, simulated_noise=simulated_noise), calibration)
 
     def save(self, path: PathLike) -> None:
         body = {"calibration": self.calibration.document(), **self.model.document()}

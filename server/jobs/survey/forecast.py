@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from ....common.errors import FedcpWarning
-from ....common.messages.survey import SurveySettings
+from ....common.jobs.survey import SurveySettings
 from ....common.privacy.accounting import Event, Spending, rho_for
 from ....common.privacy.noise import noise_scale
 from ....common.queries import UNIT

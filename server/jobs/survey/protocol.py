@@ -8,8 +8,8 @@ import numpy as np
 
 from ....common.conformal.layout import CALIBRATORS
 from ....common.errors import ProtocolError
+from ....common.jobs.survey import SurveySettings
 from ....common.limits import MAX_ROWS
-from ....common.messages.survey import SurveySettings
 from ....common.privacy.accounting import rho_for
 from ....common.queries.survey import OFFERED, SurveyQuery, SurveyTask
 from ...federation import Federation, NoisySum

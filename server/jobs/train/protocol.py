@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ....common.errors import InputError
-from ....common.messages.training import Recipe, TrainingOutcome, TrainingPlan
+from ....common.jobs.train import Recipe, TrainingOutcome, TrainJob
 from ....common.privacy.accounting import noise_multiplier_for, rho_for
 from ....common.queries import FeatureMoments, GradientSteps, RowCount, Split, TrainedScores
 from ....common.training.features import Scaling
@@ -31,7 +31,7 @@ _PACE = {"logistic": (35.0, 100.0), "layered": (22.0, 40.0)}
 _LARGEST_DRIFT = 5.0  # of one weight
 
 
-def starting_weights(plan: TrainingPlan, module: str | None = None) -> Floats:
+def starting_weights(plan: TrainJob, module: str | None = None) -> Floats:
     """Return the first weights, or refuse a plan that cannot run, before any budget is spent."""
     check_run(plan.problem.task, plan.settings)
     if (plan.recipe.model == "custom") != (module is not None):
@@ -42,7 +42,7 @@ def starting_weights(plan: TrainingPlan, module: str | None = None) -> Floats:
 
 
 def train(
-    federation: Federation, plan: TrainingPlan, *, module: str | None = None
+    federation: Federation, plan: TrainJob, *, module: str | None = None
 ) -> tuple[TrainingOutcome, dict[str, Any]]:
     """Return what the sites need to finish, and the report. Both hold private releases only.
 
@@ -95,7 +95,7 @@ def _scaling(federation: Federation, query: FeatureMoments, rho: float) -> tuple
 
 def _fedavg(
     federation: Federation,
-    plan: TrainingPlan,
+    plan: TrainJob,
     split: Split,
     model: Model,
     sizes: dict[str, float],

@@ -1,17 +1,19 @@
 """The public settings of a training run, and its public result."""
 
-from typing import Annotated, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
 from ..limits import MAX_ANSWER_LENGTH, MAX_LOCAL_STEPS, MAX_ROUNDS
+from ..messages.outcome import Outcome
+from ..messages.settings import Settings
 from ..queries import Split
 from ..training.model import Hidden, Model, ModelKind, Problem
 from ..values import Value
-from .outcome import Outcome
-from .settings import Settings
+from .base import Job
+from .choices import Choices
 
-__all__ = ["Recipe", "TrainingOutcome", "TrainingPlan"]
+__all__ = ["Recipe", "TrainJob", "TrainingOutcome"]
 
 _USUAL_HIDDEN = (32,)
 
@@ -41,22 +43,6 @@ class Recipe(Value):
         return self.hidden or (_USUAL_HIDDEN if self.model == "mlp" else ())
 
 
-class TrainingPlan(Value):
-    """`settings` holds the calibration's choices, and the one ε that covers the whole run."""
-
-    problem: Problem
-    recipe: Recipe = Recipe()
-    settings: Settings = Settings()
-
-    @model_validator(mode="after")
-    def _small_enough(self) -> Self:
-        if (count := self.problem.weight_count(self.recipe.layers)) > MAX_ANSWER_LENGTH:
-            raise ValueError(
-                f"the model has {count:,} weights, and the limit is {MAX_ANSWER_LENGTH:,}"
-            )
-        return self
-
-
 class TrainingOutcome(Value):
     """Post-processing of private releases, sent to every site."""
 
@@ -69,3 +55,27 @@ class TrainingOutcome(Value):
     def _consistent(self) -> Self:
         self.model.check(self.problem)
         return self
+
+
+class TrainJob(Job):
+    """`settings` holds the calibration's choices, and the one ε that covers the whole run."""
+
+    agreed, outcome, flags = "problem", TrainingOutcome, ("--features",)
+
+    name: Literal["train"] = "train"
+    problem: Problem
+    recipe: Recipe = Recipe()
+    settings: Settings = Settings()
+
+    @model_validator(mode="after")
+    def _small_enough(self) -> Self:
+        if (count := self.problem.weight_count(self.recipe.layers)) > MAX_ANSWER_LENGTH:
+            raise ValueError(
+                f"the model has {count:,} weights, and the limit is {MAX_ANSWER_LENGTH:,}"
+            )
+        return self
+
+    @classmethod
+    def agreed_from(cls, choices: Choices) -> dict[str, Any]:
+        features = [{"name": name, "range": []} for name in choices.features or ["a feature"]]
+        return {"task": choices.task(), "features": features}

@@ -1,18 +1,21 @@
 """The public settings of one survey."""
 
 import math
-from typing import Annotated, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
 from ..conformal.layout import CalibratorName
 from ..errors import InputError
+from ..messages.settings import Privacy
 from ..queries.survey import Alpha, BlockRows, Blocks, Mode, SurveyTask, Terms, Width
-from .settings import Privacy
+from .base import Job
+from .choices import Choices
 
-__all__ = ["SurveySettings"]
+__all__ = ["SurveyJob", "SurveySettings"]
 
 _BLOCK_ROWS = 100
+_USUAL = ("stable", "band")
 
 
 class SurveySettings(Privacy):
@@ -48,3 +51,26 @@ class SurveySettings(Privacy):
             block_rows=self.block_rows or max(_BLOCK_ROWS, math.ceil(10 / self.alpha)),
             max_blocks=self.max_blocks,
         )
+
+
+class SurveyJob(Job):
+    """It leaves the sites nothing to keep."""
+
+    flags = ("--features", "--calibrator")
+
+    name: Literal["survey"] = "survey"
+    task: SurveyTask
+    settings: SurveySettings
+
+    @classmethod
+    def agreed_from(cls, choices: Choices) -> dict[str, Any]:
+        return SurveyTask.checked(
+            numeric=choices.features or ["a feature"],
+            classes=choices.classes,
+            rows_per_person=choices.scoring["rows_per_person"],
+        ).model_dump(exclude_defaults=True)
+
+    @classmethod
+    def settings_from(cls, choices: Choices) -> SurveySettings:
+        shared = choices.settings.model_dump(include={*Privacy.model_fields, "alpha"})
+        return SurveySettings.checked(calibrators=choices.calibrators or _USUAL, **shared)

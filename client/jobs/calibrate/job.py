@@ -1,0 +1,95 @@
+"""Calibration at a site: its offer, its rows, and its finished calibration."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Self
+from zipfile import BadZipFile
+
+import numpy as np
+from pydantic import model_validator
+
+from ....common.conformal.inputs import ClassPositions
+from ....common.conformal.task import SCORE_KINDS, Task
+from ....common.errors import InputError
+from ....common.files.config_values import ConfigPath
+from ....common.jobs.calibrate import CalibrateJob
+from ....common.messages.outcome import Outcome
+from ....common.tables import cases_from
+from ....common.tables.mixes import label_counts_from
+from ...calibration import Calibration
+from ..base import Offer, SiteJob, own_table
+from .dataset import ScoreDataset
+
+__all__ = ["Calibrate", "CalibrateOffer"]
+
+_ARRAYS = {"outputs", "truth", "persons", "label_counts", "unlabelled"}
+
+
+class CalibrateOffer(Offer):
+    """`data` is a table, or NumPy arrays in a .npz file."""
+
+    task: Task
+    label_counts: ConfigPath | None = None
+    unlabelled: ConfigPath | None = None
+
+    @model_validator(mode="after")
+    def _applicable(self) -> Self:
+        if self.task.is_regression and (self.label_counts or self.unlabelled):
+            raise ValueError("label_counts and unlabelled apply to classification only")
+        return self
+
+
+class Calibrate(SiteJob):
+    spec, offer, result_file = CalibrateJob, CalibrateOffer, "calibration.json"
+    libraries = (f"{__package__}.finishing.finish",)
+
+    def load(self, offer: CalibrateOffer, site: str, state: Path) -> ScoreDataset:
+        task, options = offer.task, offer.reading
+        classes = task.classes or None
+        if offer.data.suffix == ".npz":
+            given = _arrays(offer.data, len(task.classes))
+        else:
+            table = own_table(offer.data, site, options)
+            cases = cases_from(table, options, kind=SCORE_KINDS[task.score], classes=classes)
+            given = {"outputs": cases.outputs, "truth": cases.named_truth, "persons": cases.persons}
+        if options.person and given.get("persons") is None:
+            raise InputError(f"{offer.data} has no array called persons")
+        plain = replace(options.for_another_file(), person=None)
+        if offer.label_counts:
+            table = own_table(offer.label_counts, site, plain)
+            given["label_counts"] = label_counts_from(table, plain, task.classes)
+        if offer.unlabelled:
+            table = own_table(offer.unlabelled, site, plain)
+            given["unlabelled"] = cases_from(
+                table, plain, classes=classes, need_truth=False
+            ).outputs
+        try:
+            return ScoreDataset.from_outputs(task, **given)
+        except InputError as error:
+            raise InputError(f"{offer.data}: {error}") from None
+
+    def finish(self, outcome: Outcome, site: str, dataset: ScoreDataset) -> Calibration:
+        from .finishing.finish import finish
+
+        return finish(outcome, site, dataset)
+
+    def open_result(self, path: Path, module: str | None) -> Calibration:
+        return Calibration.load(path)
+
+
+def _arrays(path: Path, classes: int) -> dict[str, Any]:
+    try:
+        with path.open("rb") as file:
+            arrays = dict(np.load(file, allow_pickle=False))
+    except (ValueError, TypeError, EOFError, BadZipFile):
+        raise InputError(f"{path} is not a .npz file of plain arrays") from None
+    if not {"outputs", "truth"} <= arrays.keys() <= _ARRAYS:
+        raise InputError(
+            f"{path} needs the arrays outputs and truth, and may hold {sorted(_ARRAYS)}"
+        )
+    truth = arrays["truth"]
+    if classes and truth.dtype.kind in "iu":
+        if ((truth < 0) | (truth >= classes)).any():
+            raise InputError(f"{path}: whole-number labels are positions, from 0 to {classes - 1}")
+        arrays["truth"] = ClassPositions.of(truth)
+    return arrays

@@ -1,0 +1,39 @@
+"""Training at a site: its offer, its rows, and its calibration of the shared model."""
+
+from pathlib import Path
+
+from ....common.jobs.train import TrainingOutcome, TrainJob
+from ....common.training.model import Problem
+from ....common.training.modules import ModuleName
+from ..base import Offer, SiteJob, own_table
+from .dataset import TrainingDataset
+from .trained import TrainedCalibration
+
+__all__ = ["Train", "TrainOffer"]
+
+
+class TrainOffer(Offer):
+    problem: Problem
+    module: ModuleName | None = None  # the owner's own torch module
+
+
+class Train(SiteJob):
+    spec, offer, result_file = TrainJob, TrainOffer, "trained.json"
+    libraries = (f"{__package__}.custom",)
+
+    def load(self, offer: TrainOffer, site: str, state: Path) -> TrainingDataset:
+        table = own_table(offer.data, site, offer.reading)
+        return TrainingDataset.open(
+            offer.problem, table, state, reading=offer.reading, module=offer.module
+        )
+
+    def suits(self, job: TrainJob, offer: TrainOffer) -> bool:
+        return super().suits(job, offer) and (job.recipe.model != "custom" or bool(offer.module))
+
+    def finish(
+        self, outcome: TrainingOutcome, site: str, dataset: TrainingDataset
+    ) -> TrainedCalibration:
+        return dataset.finish(outcome, site)
+
+    def open_result(self, path: Path, module: str | None) -> TrainedCalibration:
+        return TrainedCalibration.load(path, module=module)

@@ -1,0 +1,1 @@
+"""Each job's public settings, which the server and every site hold."""
