@@ -1,53 +1,30 @@
 """Ask real sites each worst case many times, and compare what leaks with what the ledger says."""
 
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from itertools import islice
+from collections.abc import Iterable
+from dataclasses import replace
 from typing import get_args
 
 import numpy as np
 
 from ...client.site.ledger import Ledger
-from ...client.site.release import Dataset, Site
 from ...common.errors import FedcpError, FedcpWarning, InputError
-from ...common.messages.request import Request
 from ...common.messages.settings import Privacy
-from ...common.privacy.accounting import noise_multiplier_for, rho_for
-from ...common.queries import AnyQuery, GradientSteps, PartQuery, ScoreQuery, SurveyQuery
+from ...common.queries import AnyQuery, PartQuery, ScoreQuery, SurveyQuery
 from ...common.training.modules import require_torch
-from ...common.validation import Floats, Ints, check_choice, check_count, check_fraction
+from ...common.validation import check_choice, check_count, check_fraction
 from ...server.federation import Progress
-from ..runtimes.inprocess import simulated_sites
 from .bounds import gather_evidence
-from .case import RUN, SITE, Case
+from .case import Case
+from .direct import check_noise, due_noise, exact_move
+from .finding import LARGE_DELTA, Finding
+from .releases import charged, observe
 from .score_cases import score_cases
 
 __all__ = ["LARGE_DELTA", "Finding", "audit", "cases_of", "examine"]
 
-# A ledger's claim holds at every δ. At a large one, far fewer runs can refute a false claim.
-LARGE_DELTA = 0.05
 _QUERIES = {kind.model_fields["kind"].default: kind for kind in get_args(get_args(AnyQuery)[0])}
 _LONGEST_PILOT = 100
-
-
-@dataclass(frozen=True)
-class Finding:
-    """The ledger's ε and the lower bound on the true one: at the audit's δ, and at δ = 0.05."""
-
-    query: str
-    variant: str
-    claimed: float
-    lower_bound: float
-    claimed_at_large_delta: float
-    lower_bound_at_large_delta: float
-
-    @property
-    def violation(self) -> bool:
-        return (
-            self.lower_bound > self.claimed
-            or self.lower_bound_at_large_delta > self.claimed_at_large_delta
-        )
 
 
 def audit(
@@ -55,14 +32,39 @@ def audit(
     *,
     epsilon: float = 1.0,
     delta: float = 1e-6,
-    runs: int = 2000,
+    runs: int = 1000,
     confidence: float = 0.99,
     progress: Progress | None = None,
 ) -> list[Finding]:
-    """Audit these kinds of query, or all, with `runs` releases on each of two neighbours.
+    """Test by experiment that a site leaks no more than its ledger says.
 
-    All the lower bounds hold together with the given confidence. Finding no violation proves
-    nothing. There is no seed, since the samplers under test take none.
+    Finding no violation proves nothing. There is no seed, since the samplers under test take none.
+
+    Parameters
+    ----------
+    queries : iterable of str, optional
+        Kinds of query, such as "label-counts". All by default.
+    epsilon, delta : float
+        What each release is to cost.
+    runs : int
+        Releases on each of a case's two data sets, from 100 to 100,000. More show smaller faults.
+    confidence : float
+        The least chance that a sound installation passes every check of every case.
+    progress : callable, optional
+        Called with the number of cases done, and the number in all.
+
+    Returns
+    -------
+    list of Finding
+        One for each case.
+
+    Examples
+    --------
+    >>> findings = audit(["label-counts"], runs=100, confidence=1 - 1e-9)
+    >>> findings[0]
+    <Finding label-counts, one row: no violation>
+    >>> findings[0].move
+    1.0
     """
     privacy = Privacy.checked(epsilon=epsilon, delta=delta)
     if epsilon == np.inf:
@@ -107,76 +109,27 @@ def _can_train(*, asked: bool) -> bool:
 
 
 def examine(case: Case, privacy: Privacy, *, runs: int, risk: float) -> Finding:
-    """Audit one case. Its lower bounds are wrong with probability `risk` at most."""
-    pilot = min(runs // 4, _LONGEST_PILOT)
-    without, with_unit = (
-        list(islice(_observations(case, _sites(case, held, privacy), privacy), pilot + runs))
-        for held in (case.absent, case.present)
-    )
-    absent, present, hint = _aligned(without, with_unit, _exact_shift(case))
-    evidence = gather_evidence(absent, present, hint, pilot=pilot, risk=risk)
-    spent = _charged(case, privacy).spending()
-    return Finding(
-        case.query.kind,
-        case.variant,
-        spent.epsilon(privacy.delta, all_collude=case.all_collude),
-        evidence.epsilon(privacy.delta),
-        spent.epsilon(LARGE_DELTA, all_collude=case.all_collude),
-        evidence.epsilon(LARGE_DELTA),
+    """Audit one case. The checks of ε and of the noise share the `risk` of a false alarm."""
+    pilot, ledger = min(runs // 4, _LONGEST_PILOT), charged(case, privacy)
+    (absent, present), noise = observe(case, privacy, pilot + runs)
+    hint = np.zeros(absent.shape[1])
+    hint[: case.query.length] = exact_move(case.query, case.absent, case.present)
+    evidence = gather_evidence(absent, present, hint, pilot=pilot, risk=risk / 2)
+    events = (entry.event for entry in ledger.entries())
+    due = due_noise(case.query, events, all_collude=case.all_collude)
+    return replace(
+        _claim(case, ledger, privacy),
+        lower_bound=evidence.epsilon(privacy.delta),
+        lower_bound_at_large_delta=evidence.epsilon(LARGE_DELTA),
+        move=float(np.linalg.norm(hint)) / case.query.sensitivity,
+        **check_noise(noise, due, risk=risk / 2)._asdict(),
     )
 
 
-def _participants(case: Case) -> list[str]:
-    return [SITE, *(f"other-{number}" for number in range(1, case.sites))]
-
-
-def _sites(case: Case, held: Dataset, privacy: Privacy) -> list[Site]:
-    """Return the honest sites, the audited one first. Their masks, which would cancel, are off."""
-    datasets = dict.fromkeys(_participants(case)[: case.honest], case.absent) | {SITE: held}
-    return list(simulated_sites(datasets, privacy, rng=None).values())
-
-
-def _observations(case: Case, sites: Sequence[Site], privacy: Privacy) -> Iterator[Ints]:
-    query, rho = case.query, rho_for(privacy.epsilon, privacy.delta)
-    if isinstance(query, GradientSteps):
-        noise = noise_multiplier_for(
-            privacy.epsilon, privacy.delta, rate=query.rate, steps=query.steps
-        )
-        rho = query.steps / (2 * noise**2)
-    for number in range(2**31):
-        request = Request.checked(
-            run=RUN,
-            round=number,
-            query=query,
-            rho=rho,
-            aggregation="plain" if case.honest is None else "secure",
-            participants=_participants(case),
-        )
-        yield np.sum([site.release(request) for site in sites], axis=0)
-
-
-def _charged(case: Case, privacy: Privacy) -> Ledger:
-    """Return the ledger of a site that has answered once."""
-    sites = _sites(case, case.present, privacy)
-    next(_observations(case, sites, privacy))
-    return sites[0].ledger
-
-
-def _exact_shift(case: Case) -> Ints:
-    """Return the way that the added unit moves a sum. A sampled one may leave it out at times."""
-    nothing = np.zeros(case.query.length, dtype=np.int64)
-    present, absent = (
-        np.sum([held.total(case.query, SITE, nothing) for _ in range(32)], axis=0)
-        for held in (case.present, case.absent)
+def _claim(case: Case, ledger: Ledger, privacy: Privacy) -> Finding:
+    """Return what the ledger claims, with no evidence against it yet."""
+    claimed, at_large_delta = (
+        ledger.spending().epsilon(delta, all_collude=case.all_collude)
+        for delta in (privacy.delta, LARGE_DELTA)
     )
-    return present - absent
-
-
-def _aligned(absent: list[Ints], present: list[Ints], hint: Ints) -> tuple[Floats, Floats, Floats]:
-    """Return rows of one width. Each ends with its answer's length, which could leak too."""
-    answers = [*absent, *present, hint]
-    table = np.zeros((len(answers), max(map(len, answers)) + 1), dtype=np.int64)
-    for row, answer in zip(table, answers, strict=True):
-        row[: len(answer)], row[-1] = answer, len(answer)
-    moved = (table[:-1] - table[0]).astype(np.float64)  # subtracted first, to keep every digit
-    return moved[: len(absent)], moved[len(absent) :], table[-1].astype(np.float64)
+    return Finding(case.query.kind, case.variant, claimed, 0.0, at_large_delta, 0.0)

@@ -5,6 +5,7 @@ each planted fault stands six or more standard errors past its claim.
 """
 
 import json
+import re
 from dataclasses import replace
 from typing import get_args
 
@@ -16,9 +17,17 @@ from fedcp.common.conformal import rows as scored_rows
 from fedcp.common.errors import FedcpError, FedcpWarning
 from fedcp.common.messages import request
 from fedcp.common.messages.settings import Privacy
+from fedcp.common.privacy.accounting import Event
 from fedcp.common.privacy.floating import SecureGaussian
 from fedcp.common.privacy.noise import SecureNoise
-from fedcp.common.queries import UNIT, AnyQuery, GradientSteps, PinballGradient, block_vectors
+from fedcp.common.queries import (
+    UNIT,
+    AnyQuery,
+    GradientSteps,
+    LabelCounts,
+    PinballGradient,
+    block_vectors,
+)
 from fedcp.simulations.audit import audit, auditing
 from fedcp.simulations.audit.case import SITE
 from support.cli import run
@@ -62,32 +71,73 @@ def test_no_query_violates_its_claim(cases):
         finding = examine(case, risk=RISK)
         assert not finding.violation, name
         assert case.all_collude or 0.9 < finding.claimed <= 1, name
+        # Nor is too little thought due, which would hide a fault. The standard error is under 0.05.
+        assert finding.noise < 1.3, name
+
+
+@pytest.mark.parametrize(
+    ("sampler", "kind", "variant"),
+    [
+        (SecureNoise, "label-counts", "one row"),
+        (SecureGaussian, "gradient-steps", "sampled, one person"),
+    ],
+)
+def test_a_tenth_less_noise_from_a_sampler_is_caught(monkeypatch, cases, sampler, kind, variant):
+    add = sampler.add
+    monkeypatch.setattr(sampler, "add", lambda s, values, scale: add(s, values, 0.9 * scale))
+    finding = examine(cases[kind, variant], runs=1000)
+    assert "noise" in finding.failed and finding.noise == pytest.approx(0.9, abs=0.06)
+
+
+def test_a_tenth_less_noise_in_a_secure_share_is_caught(monkeypatch, cases):
+    """The fault is in `Request.scale`, so an audit that took its word would miss it."""
+    scale = request.noise_scale
+    monkeypatch.setattr(
+        request,
+        "noise_scale",
+        lambda s, r, shares: scale(s, r, shares=shares) * 0.9 ** (shares > 1),
+    )
+    for variant in ("secure sum", "secure share, all collude"):
+        assert "noise" in examine(cases["score-histogram", variant], runs=500).failed
+
+
+@pytest.mark.parametrize("share", [0, 0.25])
+def test_a_ledger_that_is_charged_too_little_is_caught(monkeypatch, cases, share):
+    cost = property(lambda r: Event(share * r.rho, share * r.rho))
+    monkeypatch.setattr(request.Request, "cost", cost)
+    assert "noise" in examine(cases["label-counts", "one row"]).failed
+
+
+def test_a_sensitivity_that_is_slightly_too_small_is_caught(monkeypatch, cases):
+    monkeypatch.setattr(LabelCounts, "row_norm", 0.99 * UNIT)
+    finding = examine(cases["label-counts", "one person"], risk=RISK)
+    assert finding.failed == ("move",) and finding.move == pytest.approx(1 / 0.99)
 
 
 def test_noise_cut_to_a_quarter_is_caught(monkeypatch, cases):
     add = SecureNoise.add
     monkeypatch.setattr(SecureNoise, "add", lambda s, values, scale: add(s, values, scale / 4))
-    assert examine(cases["label-counts", "one row"], runs=2000).violation
+    assert "epsilon" in examine(cases["label-counts", "one row"], runs=2000).failed
 
 
 def test_the_noise_of_training_cut_to_a_quarter_is_caught(monkeypatch, cases):
     add = SecureGaussian.add
     monkeypatch.setattr(SecureGaussian, "add", lambda s, values, scale: add(s, values, scale / 4))
     case = cases["gradient-steps", "local steps, secure share"]
-    assert examine(case, runs=400, epsilon=3).violation
+    assert "epsilon" in examine(case, runs=400, epsilon=3).failed
 
 
 def test_a_share_of_the_noise_under_local_steps_is_caught(monkeypatch, cases):
     monkeypatch.setattr(request.Request, "shares", property(lambda r: len(r.participants) - 1))
     case = cases["pinball-gradient", "local steps, secure share"]
-    assert examine(replace(case, sites=401)).violation
+    assert "epsilon" in examine(replace(case, sites=401)).failed
 
 
 def test_a_secure_sum_with_too_little_noise_is_caught(monkeypatch, cases):
     scale = request.noise_scale
     monkeypatch.setattr(request, "noise_scale", lambda s, r, shares: scale(s, r, shares=shares**7))
-    assert examine(cases["score-histogram", "secure sum"]).violation
-    assert examine(cases["score-histogram", "secure share, all collude"]).violation
+    assert "epsilon" in examine(cases["score-histogram", "secure sum"]).failed
+    assert "epsilon" in examine(cases["score-histogram", "secure share, all collude"]).failed
 
 
 def test_a_missing_clip_of_the_pinball_gradient_is_caught(monkeypatch, cases):
@@ -106,7 +156,7 @@ def test_a_missing_clip_in_training_is_caught(monkeypatch, cases):
 
     total = ClippedGradients.total
     monkeypatch.setattr(ClippedGradients, "total", lambda s, w, _, *rows: total(s, w, 1e9, *rows))
-    assert examine(cases["gradient-steps", "sampled, one person"], runs=300).violation
+    assert "epsilon" in examine(cases["gradient-steps", "sampled, one person"], runs=300).failed
 
 
 def test_a_missing_clip_in_the_survey_is_caught(monkeypatch):
@@ -114,12 +164,12 @@ def test_a_missing_clip_in_the_survey_is_caught(monkeypatch):
         return np.rint(UNIT * self.weights * audit.losses.mean()).astype(np.int64)
 
     monkeypatch.setattr(block_vectors.BlockVectors, "vector", unclipped)
-    assert examine(fresh("survey", "deployed, one row")).violation
+    assert "epsilon" in examine(fresh("survey", "deployed, one row")).failed
 
 
 def test_a_missing_cap_on_a_persons_rows_is_caught(monkeypatch):
     monkeypatch.setattr(scored_rows, "first_rows_of_each", lambda ids, _: np.ones(len(ids), bool))
-    assert examine(fresh("label-counts", "one person"), runs=200).violation
+    assert "epsilon" in examine(fresh("label-counts", "one person"), runs=200).failed
 
 
 @pytest.mark.parametrize(
@@ -145,6 +195,7 @@ def test_the_command_prints_each_bound_beside_its_claim():
     assert done.returncode == 0
     assert finding["claimed"] == pytest.approx(1)
     assert (finding["query"], finding["violation"]) == ("row-count", False)
+    assert finding["move"] == 1 and finding["noise"] < finding["noise_at_most"]
 
 
 def test_a_violation_fails_the_command(monkeypatch):
@@ -153,6 +204,7 @@ def test_a_violation_fails_the_command(monkeypatch):
     assert done.returncode == 1
     assert done.stdout.count("VIOLATION") == 2
     assert "2 of 2 cases leak more" in done.stderr
+    assert re.search(r"smallest fault.* noise 1\d(\.\d)?% short", done.stdout)
 
 
 @pytest.mark.parametrize(
