@@ -3,6 +3,8 @@
 The command line prints a `FedcpError` as one message, with no traceback.
 """
 
+import warnings
+
 __all__ = [
     "BudgetError",
     "FedcpError",
@@ -50,3 +52,8 @@ class FedcpWarning(UserWarning):
 
 class TooFewRowsWarning(FedcpWarning):
     """The rows cannot support a finite threshold, so it is infinite."""
+
+
+def warn(message: str) -> None:
+    """Issue a `FedcpWarning`."""
+    warnings.warn(message, FedcpWarning, stacklevel=2)

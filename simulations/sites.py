@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..client.jobs.calibrate.dataset import ScoreDataset
-from ..common.conformal.inputs import sorted_classes
+from ..common.conformal.categories import sorted_classes
 from ..common.conformal.rows import as_truth
 from ..common.conformal.scores import as_outputs
 from ..common.conformal.task import REGRESSION_SCORES, Task

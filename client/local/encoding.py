@@ -7,14 +7,19 @@ from typing import Any, Self
 
 import numpy as np
 
+from ...common.conformal.categories import finder
+from ...common.errors import warn
+from ...common.tables.names import listed, shown
+from ...common.tables.spellings import is_missing, spellings
 from ...common.validation import Floats, as_vector
 from .rows import Rows, Texts
 
-__all__ = ["Encoder", "common_levels", "indicators"]
+__all__ = ["Encoder", "common_levels", "indicators", "recognised", "respelled"]
 
 _CLIP = 6.0  # standard deviations
 _LARGEST = 1e150  # its square is finite
 _MOST_LEVELS = 50
+_MANY = 1 / 3  # of the rows; under half, so that one of two values that is renamed counts
 
 
 @dataclass(frozen=True)
@@ -66,15 +71,44 @@ class Encoder:
 
 
 def common_levels(column: Texts, least: int) -> list[str]:
-    """Return the commonest texts that occur at least `least` times. An identifier has none."""
-    counts = Counter(column.tolist())
+    """Return the commonest values that occur at least `least` times. An identifier has none."""
+    texts, counts = Counter(column.tolist()), Counter[str]()
+    for text, level in spellings(texts).items():
+        counts[level] += texts[text]
     ranked = sorted(counts, key=lambda level: (-counts[level], level))
     return sorted(level for level in ranked[:_MOST_LEVELS] if counts[level] >= least)
 
 
 def indicators(column: Texts, levels: Sequence[str]) -> Floats:
     """Return a column of 0 and 1 for each level."""
-    return (column[:, None] == np.array(levels, dtype=object)).astype(np.float64)
+    matched = respelled(column, levels)
+    return (matched[:, None] == np.array(levels, dtype=object)).astype(np.float64)
+
+
+def respelled(column: Texts, levels: Sequence[str]) -> Texts:
+    """Spell each text as the level that has its value. Any other mark of a missing one is ""."""
+    find, texts = finder(levels), column.tolist()
+    spelled = {
+        text: levels[at] if (at := find(text)) is not None else "" if is_missing(text) else text
+        for text in set(texts)
+    }
+    return np.array([spelled[text] for text in texts], dtype=object)
+
+
+def recognised(name: str, column: Texts, levels: Sequence[str]) -> Texts:
+    """Return a column of new cases, respelled, and warn if many of its values have no level.
+
+    Where the levels were too many to keep, most values may rightly have none.
+    """
+    column, known = respelled(column, levels), {"", *levels}
+    new, filled = [text for text in column.tolist() if text not in known], (column != "").sum()
+    if len(known) > 1 and len(new) > filled * (_MANY if len(levels) < _MOST_LEVELS else 0.99):
+        warn(
+            f"the column {shown(name)} has values that the calibrator did not learn, such as "
+            f"{shown(new[0])}, in {len(new):,} of {len(column):,} rows, where coverage may fail; "
+            f"it knows {listed(filter(None, levels))}"
+        )
+    return column
 
 
 def _numbers(rows: Rows, outputs: bool) -> Floats:

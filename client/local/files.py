@@ -14,6 +14,7 @@ from ...common.tables.cases import chosen_rows
 from ...common.tables.names import listed, shown
 from ...common.tables.roles import find_role, require_role
 from .calibrator import LocalCalibrator
+from .encoding import common_levels, recognised
 from .reading import infer_layout, rows_from, warn_of_gaps
 from .rows import Rows
 
@@ -40,7 +41,7 @@ class OwnFile:
     ) -> Self:
         """`columns` are the choices of `infer_layout`."""
         table = chosen_rows(read_table(path, options), site, options)
-        layout = infer_layout([table], options, **columns)
+        layout = infer_layout([table], options, positive=positive, **columns)
         if positive is not None and layout.classes:
             raise InputError("--positive needs the column of outcomes named with --target-column")
         rows = rows_from(table, layout, options, positive=positive)
@@ -70,7 +71,11 @@ class OwnFile:
         table = read_table(path, options)
         if find_role(table, options, "site"):
             table = chosen_rows(table, self.site, options)
-        return rows_from(table, layout, options, with_truth=False)
+        rows = rows_from(table, layout, options, with_truth=False)
+        for at, name in enumerate(layout.categorical):
+            levels = common_levels(self.rows.categorical[:, at], 2)
+            rows.categorical[:, at] = recognised(name, rows.categorical[:, at], levels)
+        return rows
 
 
 def _warn_of_infinite(fitted: LocalCalibrator, rows: Rows) -> None:

@@ -1,21 +1,24 @@
 """A saved local calibrator behind `fedcp predict` and `fedcp evaluate`."""
 
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ...common.conformal.metrics import interval_metrics, set_metrics
-from ...common.errors import FedcpWarning, InputError
+from ...common.errors import InputError, warn
 from ...common.files.atomic import PathLike
 from ...common.tables import ReadOptions, Table
 from ...common.tables.roles import find_role
+from ...common.tables.spellings import distinct_values
 from ...common.validation import Bools, Floats
 from ..applying import Columns, Predictor, Use, interval_columns, set_columns
 from .calibrator import LocalCalibrator, sets_within
+from .encoding import recognised, respelled
+from .methods import Conditional
 from .reading import rows_from, warn_of_gaps
 from .rows import Rows
+from .tracking import Online
 
 __all__ = ["load_predictor"]
 
@@ -34,20 +37,22 @@ class _OnTables:
         truth = "label" if classes else "target"
         learns = online and find_role(table, self._reading(table, use), truth) is not None
         if online and not learns and len(table) > 1:
-            _warn(f"with no {truth} column the tracker cannot learn: each row is the next step")
+            warn(f"with no {truth} column the tracker cannot learn: each row is the next step")
         rows, intervals = self._intervals(table, use, with_truth=learns)
         if classes:
             return set_columns(_sets(rows, intervals, use), classes)
         header, lines = interval_columns(intervals)
         if not (blanks := int(np.isnan(intervals[:, 0]).sum())):
             return header, lines
-        _warn(f"{blanks:,} rows have a blank prediction, so their intervals are blank")
+        warn(f"{blanks:,} rows have a blank prediction, so their intervals are blank")
         return header, ([None, None] if np.isnan(line[0]) else line for line in lines)
 
     def evaluate_table(self, table: Table, use: Use) -> dict[str, Any]:
         calibrator, classes = self.calibrator, self.calibrator.layout.classes
         rows, intervals = self._intervals(table, use, with_truth=True)
         warn_of_gaps(rows, table)
+        if rows.fingerprint() == calibrator.fingerprint:
+            warn("these are the same rows that calibrated, so coverage on them proves nothing")
         known = rows.complete
         rows, intervals = rows.take(known), intervals[known]
         if rows.labels is not None:
@@ -58,7 +63,8 @@ class _OnTables:
             metrics = interval_metrics(intervals, rows.targets)
             covered = (intervals[:, 0] <= rows.targets) & (rows.targets <= intervals[:, 1])
         if rows.groups is not None:
-            names, codes = np.unique(rows.groups, return_inverse=True)
+            groups = respelled(rows.groups, distinct_values(set(rows.groups)))
+            names, codes = np.unique(groups, return_inverse=True)
             shares = np.bincount(codes, covered) / np.bincount(codes)
             metrics["group_coverage"] = dict(zip(names, shares.tolist(), strict=True))
         return {"target_coverage": 1 - calibrator.alpha, **metrics}
@@ -80,7 +86,24 @@ class _OnTables:
         rows = rows_from(
             table, layout, reading, with_truth=with_truth, positive=calibrator.positive
         )
-        return rows, calibrator.intervals(rows, seed=use.seed or 0)
+        return rows, calibrator.intervals(self._as_learnt(rows), seed=use.seed or 0)
+
+    def _as_learnt(self, rows: Rows) -> Rows:
+        """Return a copy whose categories are spelled as in fitting, and warn of new ones."""
+        method, layout, rows = (
+            self.calibrator.method,
+            self.calibrator.layout,
+            rows.take(slice(None)),
+        )
+        if learner := method.forecaster if isinstance(method, Online) else method.centring:
+            columns = zip(
+                layout.categorical, rows.categorical.T, learner.encoder.levels, strict=True
+            )
+            for name, column, levels in columns:
+                column[:] = recognised(name, column, levels)
+        if isinstance(method, Conditional) and layout.group and rows.groups is not None:
+            recognised(layout.group, rows.groups, method.groups)
+        return rows
 
     def _reading(self, table: Table, use: Use) -> ReadOptions:
         """Unless the user names the truth's column, it is the one that was named in fitting."""
@@ -95,7 +118,3 @@ def _sets(rows: Rows, intervals: Floats, use: Use) -> Bools:
     if use.keep_top:
         sets[np.arange(len(sets)), rows.probabilities.argmax(axis=1)] = True
     return sets
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, FedcpWarning, stacklevel=3)

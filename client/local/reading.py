@@ -1,12 +1,12 @@
 """From a table to a layout, and to rows."""
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
 from ...common.conformal.layout import Layout
-from ...common.errors import FedcpWarning
+from ...common.errors import warn
+from ...common.queries.survey import SurveyTask
 from ...common.tables import ReadOptions, Table
 from ...common.tables.classes import classes_of
 from ...common.tables.columns import (
@@ -17,7 +17,16 @@ from ...common.tables.columns import (
     read_targets,
     read_texts,
 )
-from ...common.tables.roles import feature_columns, find_role, probability_columns, require_role
+from ...common.tables.names import listed
+from ...common.tables.roles import (
+    feature_columns,
+    find_role,
+    holds_numbers,
+    probability_columns,
+    require_role,
+    warn_of_classes_as_targets,
+)
+from .encoding import respelled
 from .rows import Rows
 
 __all__ = ["infer_layout", "rows_from", "warn_of_gaps"]
@@ -33,6 +42,7 @@ def infer_layout(
     ignore: Sequence[str] = (),
     categorical: Sequence[str] = (),
     group: str | None = None,
+    positive: str | None = None,
 ) -> Layout:
     """Take as features the columns named, or else all but identifiers and other roles."""
     first = tables[0]
@@ -40,6 +50,8 @@ def infer_layout(
     labelled = not regression and find_role(first, options, "label")
     classes = classes_of(tables, options) if labelled else ()
     truth = require_role(first, options, "label" if classes else "target")
+    if not classes and positive is None:
+        warn_of_classes_as_targets(tables, options)
     ignored = {first.require(name) for name in ignore}
     barred: set[str | None] = {truth}
     if features is None:
@@ -48,7 +60,7 @@ def infer_layout(
         barred |= {c for c in first.columns if c not in barred and _is_identifier(tables, c)}
     columns = feature_columns(first, features, barred=barred, left_out=ignored)
     texts = {first.require(name) for name in categorical}
-    texts |= {c for c in columns if not all(table.is_numeric(c) for table in tables)}
+    texts |= {c for c in columns if c not in texts and not holds_numbers(tables, c)}
     predicted = first.find("prediction") not in (None, truth, *ignored)
     return Layout.checked(
         numeric=[column for column in columns if column not in texts],
@@ -73,6 +85,10 @@ def rows_from(
     for position, column in enumerate(layout.categorical):
         categorical[:, position] = read_texts(table, column)
     groups = None if layout.group is None else read_texts(table, layout.group)
+    if groups is not None and isinstance(layout, SurveyTask):
+        groups = respelled(groups, layout.groups)
+        if len(table) and set(layout.groups).isdisjoint(groups):
+            warn(f"{table.path}: no row is in any of the groups {listed(layout.groups)}")
     codes, names = read_persons(table, options)
     persons = None if codes is None else np.array(names, dtype=object)[codes]
 
@@ -94,11 +110,9 @@ def rows_from(
 def warn_of_gaps(rows: Rows, table: Table) -> None:
     """Tell the table's owner of rows that can be neither fitted nor audited."""
     if len(gaps := np.flatnonzero(~rows.complete)):
-        warnings.warn(
-            f"{len(gaps):,} of {len(rows):,} rows have a blank target, label or prediction, and "
-            f"are passed over; the first is {table.locate(int(gaps[0]))}",
-            FedcpWarning,
-            stacklevel=2,
+        warn(
+            f"{len(gaps):,} of {len(rows):,} rows have a blank or missing target, label or "
+            f"prediction, and are passed over; the first is {table.locate(int(gaps[0]))}"
         )
 
 

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Callable, Iterable, Sequence
-from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -10,16 +9,16 @@ from numpy.typing import ArrayLike
 
 from ..errors import InputError
 from ..validation import Floats, Ints, as_floats
+from .categories import finder, value_of
 
 __all__ = [
     "ClassPositions",
     "as_probabilities",
-    "class_finder",
+    "extra_columns",
     "label_positions",
-    "sorted_classes",
 ]
 
-_NUMBER = re.compile(r"[+-]?(0|[1-9][0-9]*)(\.[0-9]+)?")  # not 007, which is a name
+_STATISTIC = re.compile(r"(adj(usted)?[_.]?)?val(ue)?s?([_.]?adj(usted)?)?|adj(usted)?", re.I)
 _CHUNK = 8192  # rows checked at a time, so that all three checks read them from the cache
 
 
@@ -79,14 +78,17 @@ def _in_class_order(values: Any, classes: Sequence[str] | None) -> Any:
     if classes is None or not hasattr(values, "columns"):
         return values
     names = list(values.columns)
+    unnamed = names == list(range(len(names)))
+    if unnamed and set(map(value_of, classes)) != set(map(str, names)):
+        return values
     prefixed = [name for name in names if str(name).startswith("p_")]
-    find = class_finder(classes)
+    find = finder(classes)
     for columns, skip in ((prefixed, 2), (names, 0)):
         found = {find(str(name)[skip:]): name for name in columns}
         if None not in found and len(found) == len(columns) == len(classes):
             return values[[found[position] for position in range(len(classes))]]
     positional = [str(position) for position in range(len(classes))]
-    if names == list(range(len(names))) or (list(classes) == positional and not prefixed):
+    if unnamed or (list(classes) == positional and not prefixed):
         return values  # one side has no names to match
     raise InputError(
         f"the probability columns {_some(map(str, names))} do not match "
@@ -94,28 +96,28 @@ def _in_class_order(values: Any, classes: Sequence[str] | None) -> Any:
     )
 
 
-def sorted_classes(names: Iterable[str]) -> tuple[str, ...]:
-    """Sort class names: by value if all are numbers, otherwise as text."""
-    ordered = sorted(names)
-    if all(_NUMBER.fullmatch(name) for name in ordered):
-        ordered.sort(key=Decimal)
-    return tuple(ordered)
+def extra_columns(outputs: Floats, names: Sequence[str], labels: Iterable[str]) -> list[int]:
+    """Return the positions of columns that are named like a class and are none, as p_value is.
 
+    No label names such a column, and the others sum to 1, or to 100, better without it.
+    """
 
-def class_finder(classes: Sequence[str]) -> Callable[[str], int | None]:
-    """Return a lookup of a label's position: by its text, or else by its value, as 1.0 for 1."""
-    by_text = {name: position for position, name in enumerate(classes)}
-    by_value: dict[Decimal, int | None] = {}
-    for name, position in by_text.items():
-        if _NUMBER.fullmatch(name):
-            by_value[Decimal(name)] = None if Decimal(name) in by_value else position
+    def error(sums: Floats) -> Floats:
+        return np.minimum(np.abs(sums - 1), np.abs(sums / 100 - 1)).mean(axis=0)
 
-    def find(label: str) -> int | None:
-        if label in by_text:
-            return by_text[label]
-        return by_value.get(Decimal(label)) if _NUMBER.fullmatch(label) else None
-
-    return find
+    outputs, labelled = np.nan_to_num(outputs).clip(-1e9, 1e9), set(map(finder(names), labels))
+    spare = [position for position in range(len(names)) if position not in labelled]
+    extra = [position for position in spare if _STATISTIC.fullmatch(names[position])]
+    sums = np.delete(outputs, extra, axis=1).sum(axis=1)
+    while len(outputs) and (spare := [position for position in spare if position not in extra]):
+        errors = error(sums[:, None] - outputs[:, spare])
+        if errors.min() > 0.75 * error(sums) - 1e-6:  # rounding can give a smaller gain
+            break
+        extra.append(spare[errors.argmin()])
+        sums = sums - outputs[:, extra[-1]]
+    kept = len(names) - len(extra)
+    rounding = 0.0025 * kept  # the most that two decimals cause, on average
+    return extra if len(outputs) and kept >= 2 and error(sums) <= rounding else []
 
 
 def label_positions(labels: ArrayLike, classes: Sequence[str], *, rows: int) -> Ints:
@@ -126,7 +128,7 @@ def label_positions(labels: ArrayLike, classes: Sequence[str], *, rows: int) -> 
     array = array.reshape(-1)
     if isinstance(labels, ClassPositions):
         return array
-    if array.dtype.kind == "b" and "True" not in classes:
+    if array.dtype.kind == "b" and finder(classes)("True") is None:
         array = array.astype(np.int64)
     if array.dtype.kind in "iu" and rows and array.min() >= 0 and array.max() < 2 * len(classes):
         distinct, codes = np.arange(2 * len(classes)), array  # small whole numbers need no sort
@@ -134,7 +136,7 @@ def label_positions(labels: ArrayLike, classes: Sequence[str], *, rows: int) -> 
         distinct, codes = np.unique(
             array.astype(str) if array.dtype.kind in "OS" else array, return_inverse=True
         )
-    find = class_finder(classes)
+    find = finder(classes)
     found = [find(str(label)) for label in distinct]
     positions = np.array([-1 if p is None else p for p in found], dtype=np.int64)[codes]
     if rows and positions.min() < 0:

@@ -1,22 +1,30 @@
 """A model's outputs and the truth, taken from a table."""
 
-import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from numpy.typing import ArrayLike
 
+from ..conformal.categories import finder
 from ..conformal.inputs import ClassPositions
-from ..errors import FedcpWarning, InputError
+from ..errors import InputError, warn
 from ..files.atomic import PathLike
 from ..text import printable
 from ..validation import Floats, Ints, check_choice
-from .classes import classes_of, label_finder
+from .classes import classes_of
 from .columns import read_labels, read_numbers, read_persons, read_probabilities
 from .names import listed, shown, tidy
 from .options import ReadOptions
 from .reading import filled_categories, read_site_tables
-from .roles import OUTPUT_COLUMNS, find_role, probability_columns, require_role
+from .roles import (
+    OUTPUT_COLUMNS,
+    find_role,
+    probability_columns,
+    require_role,
+    texts_in,
+    warn_of_classes_as_targets,
+)
+from .spellings import distinct_values
 from .table import Table
 
 __all__ = ["Cases", "cases_from", "chosen_rows", "read_site_cases", "rows_of_site"]
@@ -102,8 +110,7 @@ def chosen_rows(table: Table, site: str | None, options: ReadOptions) -> Table:
         return rows_of_site(table, site, options)
     column = find_role(table, options, "site")
     if column and (sites := len(table.categories(column)[1])) > 1:
-        message = f"{table.path} holds {sites} sites, and all their rows are used; --site picks one"
-        warnings.warn(message, FedcpWarning, stacklevel=3)
+        warn(f"{table.path} holds {sites} sites, and all their rows are used; --site picks one")
     return table
 
 
@@ -111,7 +118,10 @@ def _described(
     tables: Sequence[Table], options: ReadOptions, kind: str | None, classes: Sequence[str] | None
 ) -> tuple[str, tuple[str, ...] | None]:
     """Return the kind of outputs and any classes, from the tables where they are not given."""
-    kind = kind or (_detect_kind(tables[0], options) if classes is None else "probabilities")
+    if kind is None:
+        kind = _detect_kind(tables[0], options) if classes is None else "probabilities"
+        if kind in OUTPUT_COLUMNS:
+            warn_of_classes_as_targets(tables, options)
     if check_choice(kind, "kind", ("probabilities", *OUTPUT_COLUMNS)) in OUTPUT_COLUMNS:
         return kind, None
     return kind, classes_of(tables, options) if classes is None else tuple(classes)
@@ -131,7 +141,7 @@ def _detect_kind(table: Table, options: ReadOptions) -> str:
         return "probabilities"
     # Beside a target, columns such as p_value are features, unless they match its values.
     target = len(classes) > 1 and not options.target and table.find("target")
-    if target and None not in map(label_finder(classes), table.categories(target)[1]):
+    if target and None not in map(finder(classes), distinct_values(texts_in([table], target))):
         raise InputError(
             f"{printable(str(table.path))} could hold a classification or a regression; "
             f"say which with --label-column {target} or --target-column {target}"

@@ -1,19 +1,24 @@
 """Matching a table's probability columns and labels to classes."""
 
-import re
-from collections.abc import Callable, Collection, Sequence
-from decimal import Decimal
+from collections.abc import Collection, Sequence
+from contextlib import suppress
 
-from ..conformal.inputs import class_finder, sorted_classes
-from ..errors import InputError
+import numpy as np
+
+from ..conformal.categories import finder, sorted_classes
+from ..conformal.inputs import extra_columns
+from ..errors import InputError, warn
 from ..limits import MAX_CLASSES, MAX_NAME_LENGTH
 from ..text import printable
-from .names import folded, listed, shown, tidy
+from ..validation import Floats
+from .names import folded, listed, shown
 from .options import ReadOptions
 from .roles import find_role, probability_columns, texts_in
 from .table import Table
 
-__all__ = ["classes_of", "columns_in_order", "label_finder"]
+__all__ = ["classes_of", "columns_in_order"]
+
+_SAMPLE = 1000  # rows
 
 
 def classes_of(tables: Collection[Table], options: ReadOptions) -> tuple[str, ...]:
@@ -29,7 +34,10 @@ def classes_of(tables: Collection[Table], options: ReadOptions) -> tuple[str, ..
             f"{file}: the class name {shown(longest)} is longer than the limit of "
             f"{MAX_NAME_LENGTH} characters"
         )
-    find, present = label_finder(names), set(labels)
+    if len(set(map(finder(names), labels)) - {None}) < len(names):
+        extra = extra_columns(_sample(table, list(columns)), names, labels)
+        names = [name for position, name in enumerate(names) if position not in extra]
+    find, present = finder(names), set(labels)
     respelled = {
         names[position]: label
         for label in labels
@@ -46,23 +54,32 @@ def classes_of(tables: Collection[Table], options: ReadOptions) -> tuple[str, ..
 
 
 def columns_in_order(table: Table, options: ReadOptions, classes: Sequence[str]) -> list[str]:
-    """Return the probability column of each class."""
-    file, find = printable(str(table.path)), label_finder(classes)
+    """Return the probability column of each class. This depends on the header alone."""
+    file, find = printable(str(table.path)), finder(classes)
     ordered: dict[int, str] = {}
+    others = []
     for column, name in _class_columns(table, options).items():
-        position = find(name)
-        if position is None:
-            raise InputError(
-                f"{file}: the column {shown(column)} matches none of the classes {listed(classes)}"
-            )
-        if position in ordered:
+        if (position := find(name)) is None:
+            others.append(column)
+        elif ordered.setdefault(position, column) != column:
             raise InputError(f"{file} has two columns for the class {shown(classes[position])}")
-        ordered[position] = column
+    unmatched = f"the column {listed(others)} matches none of the classes {listed(classes)}"
     if absent := [f"p_{name}" for position, name in enumerate(classes) if position not in ordered]:
-        raise InputError(
-            f"{file} has no column {listed(absent)}; the classes are {listed(classes)}"
-        )
+        cause = unmatched if others else f"the classes are {listed(classes)}"
+        raise InputError(f"{file} has no column {listed(absent)}; {cause}")
+    if others:
+        warn(f"{file}: {unmatched}, and is left out")
     return [ordered[position] for position in range(len(classes))]
+
+
+def _sample(table: Table, columns: Sequence[str]) -> Floats:
+    """Return the first rows, with NaN for a column that holds more than numbers."""
+    table = table.take(np.arange(min(len(table), _SAMPLE)))
+    outputs = np.full((len(table), len(columns)), np.nan)
+    for position, column in enumerate(columns):
+        with suppress(InputError):
+            outputs[:, position] = table.numbers(column, allow_missing=True)
+    return outputs
 
 
 def _class_columns(table: Table, options: ReadOptions) -> dict[str, str]:
@@ -77,25 +94,3 @@ def _class_columns(table: Table, options: ReadOptions) -> dict[str, str]:
             f"classes; its columns are {listed(table.columns)}. {remedy}"
         )
     return columns
-
-
-def label_finder(classes: Sequence[str]) -> Callable[[str], int | None]:
-    """Look up by text or value, then ignoring case, as long as only one class fits."""
-    exact = class_finder([tidy(name) for name in classes])
-    loose: dict[str, int | None] = {}
-    for position, name in enumerate(classes):
-        loose[folded(name)] = None if folded(name) in loose else position
-    if loose.keys() == {"0", "1"}:
-        loose |= {"false": loose["0"], "true": loose["1"]}
-    elif loose.keys() == {"false", "true"}:
-        loose |= {"0": loose["false"], "1": loose["true"]}
-
-    def find(label: str) -> int | None:
-        position = exact(label)
-        if position is None and re.fullmatch(r"-?[0-9]+,0{1,2}", label):  # 1,0 for 1.0
-            position = exact(label.replace(",", "."))
-        if position is None and re.fullmatch(r"-?[0-9]\.[0-9]+e\+0[0-9]", label):  # from numpy
-            position = exact(f"{Decimal(label):f}")
-        return loose.get(folded(label)) if position is None else position
-
-    return find

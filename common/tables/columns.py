@@ -1,20 +1,25 @@
-"""Reading the column of each role. Every job's rows are made of these."""
+"""Reading the column of each role. Every job's rows are made of these.
 
-import warnings
+A row's values depend on its own cells and on the arguments, and on no other row. Other rows can
+only bring a refusal or a warning. The one exception is `positive`, which no real site takes.
+"""
+
+import re
 from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..conformal.inputs import as_probabilities, class_finder
-from ..errors import FedcpWarning, InputError
+from ..conformal.categories import finder
+from ..conformal.inputs import as_probabilities
+from ..errors import InputError, warn
 from ..validation import Floats, Ints
-from .classes import columns_in_order, label_finder
-from .names import folded, listed, shown, tidy
-from .numbers import MISSING
+from .classes import columns_in_order
+from .names import listed, shown
 from .options import ReadOptions
 from .reading import filled_categories
 from .roles import require_role
+from .spellings import is_missing, spellings
 from .table import Table
 
 __all__ = [
@@ -29,6 +34,8 @@ __all__ = [
 ]
 
 Texts = NDArray[np.object_]
+
+_WHOLE = re.compile(r"(-?[0-9]+)[.,]00?")  # person 7.0 is person 7, but 7.10 is not 7.1
 
 
 def read_numbers(table: Table, columns: Sequence[str], *, allow_missing: bool = False) -> Floats:
@@ -47,10 +54,10 @@ def read_texts(table: Table, column: str) -> Texts:
 def read_categories(table: Table, column: str, categories: Sequence[str]) -> Floats:
     """Return each row's position among `categories`, or NaN for a blank or any other text."""
     codes, texts = table.categories(column)
-    found = list(map(class_finder([tidy(name) for name in categories]), texts))
-    unknown = [code for code, text in enumerate(texts) if text and found[code] is None]
+    found = list(map(finder(categories), texts))
+    unknown = [at for at, text in enumerate(texts) if found[at] is None and not is_missing(text)]
     if len(rows := np.flatnonzero(np.isin(codes, unknown))):
-        _warn(
+        warn(
             f"{table.locate(rows[0])}, column {shown(column)}: {shown(texts[codes[rows[0]]])} is "
             f"not one of its categories; {len(rows):,} such cell(s) count as blank"
         )
@@ -58,12 +65,11 @@ def read_categories(table: Table, column: str, categories: Sequence[str]) -> Flo
 
 
 def read_probabilities(table: Table, options: ReadOptions, classes: Sequence[str]) -> Floats:
-    """Return a checked column for each class, matched by name."""
+    """Return a checked column for each class. A row that sums to 100 holds percentages."""
     outputs = read_numbers(table, columns_in_order(table, options, classes))
     with np.errstate(over="ignore", invalid="ignore"):
-        sums = outputs[:100].sum(axis=1)
-    if 2 * np.count_nonzero(np.abs(sums - 100) < 5) > len(sums):
-        outputs = np.round(outputs / 100, 15)
+        percent = np.abs(outputs.sum(axis=1) - 100) < 5
+        outputs[percent] = np.round(outputs[percent] / 100, 15)
     return as_probabilities(outputs, classes, locate=table.locate)
 
 
@@ -73,12 +79,15 @@ def read_labels(
     """Return each row's position among `classes`, or −1 for a missing label that is allowed."""
     column = require_role(table, options, "label")
     codes, labels = table.categories(column) if allow_missing else filled_categories(table, column)
-    found = list(map(label_finder(classes), labels))
-    if unknown := [code for code, label in enumerate(labels) if label and found[code] is None]:
-        row = int(np.isin(codes, unknown).argmax())
+    found = list(map(finder(classes), labels))
+    unknown = [code for code, position in enumerate(found) if position is None]
+    if refused := [code for code in unknown if not (allow_missing and is_missing(labels[code]))]:
+        row = int(np.isin(codes, refused).argmax())
+        label = labels[codes[row]]
+        mark = is_missing(label) * ". If it marks a missing value, fill it in or delete the row"
         raise InputError(
-            f"{table.locate(row)}, column {shown(column)}: the label {shown(labels[codes[row]])} "
-            f"is not one of the classes {listed(classes)}"
+            f"{table.locate(row)}, column {shown(column)}: the label {shown(label)} is not one of "
+            f"the classes {listed(classes)}{mark}"
         )
     return np.array([-1 if p is None else p for p in found], dtype=np.int64)[codes]
 
@@ -94,8 +103,12 @@ def read_targets(table: Table, options: ReadOptions, positive: str | None = None
             f"{table.path}: the target {shown(column)} must hold numbers, and it holds "
             f"{listed(names)}. To screen for one value, use --positive"
         )
-    values = [float(folded(name) == folded(positive)) if name else np.nan for name in names]
-    return np.array(values)[codes]
+    find, spelled = finder([positive]), spellings(names)
+    values = [1 if find(name) == 0 else 0 if spelled[name] else np.nan for name in names]
+    for name in (name for name, value in zip(names, values, strict=True) if value == 0):
+        if is_missing(name):
+            warn(f"the outcome {shown(name)} counts as a negative; if it is unknown, blank it")
+    return np.array(values, dtype=np.float64)[codes]
 
 
 def read_persons(table: Table, options: ReadOptions) -> tuple[Ints | None, list[str]]:
@@ -104,14 +117,14 @@ def read_persons(table: Table, options: ReadOptions) -> tuple[Ints | None, list[
         return None, []
     column = require_role(table, options, "person")
     codes, names = filled_categories(table, column)
+    whole = [match[1] if (match := _WHOLE.fullmatch(name)) else name for name in names]
+    if whole != names:
+        merged, positions = np.unique(np.array(whole, dtype=object), return_inverse=True)
+        codes, names = positions[codes], merged.tolist()
     for code, person in enumerate(names):
-        if person.lower() in MISSING:
-            _warn(
+        if is_missing(person):
+            warn(
                 f"{table.locate(int((codes == code).argmax()))}, column {shown(column)}: all rows "
                 f"with {shown(person)} count as one person; if that marks a blank, fill it in"
             )
     return codes, names
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, FedcpWarning, stacklevel=3)

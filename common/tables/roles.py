@@ -1,20 +1,30 @@
-"""Which column of a table plays which role. `columns` reads them."""
+"""Which column of a table plays which role. `columns` reads them.
+
+The functions of one table look at its header alone. Those of several tables look at the rows, and
+serve only commands that read every file on one machine.
+"""
 
 import re
 from collections.abc import Collection, Sequence
 
-from ..errors import InputError
-from .names import shown
+import numpy as np
+
+from ..errors import InputError, warn
+from .names import listed, shown
+from .numbers import is_number
 from .options import ReadOptions
+from .spellings import is_missing
 from .table import Table
 
 __all__ = [
     "OUTPUT_COLUMNS",
     "feature_columns",
     "find_role",
+    "holds_numbers",
     "probability_columns",
     "require_role",
     "texts_in",
+    "warn_of_classes_as_targets",
 ]
 
 OUTPUT_COLUMNS = {"prediction": ("prediction",), "bounds": ("lower", "upper")}
@@ -63,3 +73,37 @@ def feature_columns(
 def texts_in(tables: Collection[Table], column: str) -> list[str]:
     """Return the sorted texts that a column holds in any of the tables, without the blank."""
     return sorted({text for table in tables for text in table.categories(column)[1]} - {""})
+
+
+def holds_numbers(tables: Collection[Table], column: str) -> bool:
+    """Say whether a feature is numeric. Warn where a word or two make numbers into categories."""
+    if all(table.is_numeric(column) for table in tables):
+        return True
+    texts = [text for text in texts_in(tables, column) if not is_missing(text)]
+    words = [text for text in texts if not is_number(text)]
+    if len(words) <= 2 <= len(texts) - len(words):
+        warn(
+            f"the column {shown(column)} is read as categories, as it holds {listed(words)} among "
+            "its numbers; if that marks a missing value, blank it"
+        )
+    return False
+
+
+def warn_of_classes_as_targets(tables: Collection[Table], options: ReadOptions) -> None:
+    """Point out a regression whose targets are all 0 or 1, or all have a `p_` column."""
+    names = probability_columns(next(iter(tables)), options).values()
+    classes, seen = [0, 1, *(float(name) for name in names if name.isdecimal())], set()
+    for table in tables:
+        column = find_role(table, options, "target")
+        if column is None or not table.is_numeric(column):
+            return
+        targets = table.numbers(column, allow_missing=True)
+        if not np.isin(targets := targets[~np.isnan(targets)], classes).all():
+            return
+        seen |= set(np.unique(targets).tolist())
+    if len(seen) > 1:
+        warn(
+            f"the target {shown(str(column))} holds only {listed(f'{v:g}' for v in sorted(seen))}, "
+            "and is taken for a regression. For a classification, name it with --label-column, and "
+            "give each class a p_<class> column: with one risk, p_1 is the risk and p_0 is 1 - risk"
+        )

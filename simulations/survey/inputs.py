@@ -15,6 +15,7 @@ from ...common.queries.survey import MAX_GROUPS, SurveyTask
 from ...common.tables import ReadOptions, Table, read_site_tables, read_table
 from ...common.tables.names import listed, shown, tidy
 from ...common.tables.roles import texts_in
+from ...common.tables.spellings import distinct_values
 
 __all__ = ["read_sites", "read_streams", "suitable_width"]
 
@@ -111,4 +112,5 @@ def suitable_width(sites: Mapping[str, Rows], calibrators: Sequence[str], alpha:
 
 
 def _values(tables: Sequence[Table], column: str) -> list[str]:
-    return [name for name in texts_in(tables, column) if len(name) <= MAX_NAME_LENGTH]
+    values = distinct_values(texts_in(tables, column))
+    return sorted(name for name in values if len(name) <= MAX_NAME_LENGTH)

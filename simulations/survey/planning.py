@@ -145,7 +145,7 @@ def _as_file(site: str, rows: Rows, task: SurveyTask) -> tuple[bytes, dict[str, 
     """The site column also keeps a stream's blank step from being passed over as a blank row."""
     columns: dict[str, Any] = dict(zip(task.numeric, rows.numeric.T, strict=True))
     columns |= zip(task.categorical, rows.categorical.T, strict=True)
-    if task.group is not None:
+    if task.group is not None and task.group not in task.categorical:
         columns[task.group] = rows.groups
     if task.prediction:
         columns["prediction"] = rows.predictions

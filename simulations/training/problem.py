@@ -5,12 +5,12 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ...common.conformal.inputs import class_finder, sorted_classes
 from ...common.conformal.task import Task
-from ...common.errors import InputError
+from ...common.errors import InputError, warn
 from ...common.tables import ReadOptions, Table
-from ...common.tables.names import shown
-from ...common.tables.roles import feature_columns, find_role, require_role, texts_in
+from ...common.tables.names import folded, shown
+from ...common.tables.roles import feature_columns, find_role, holds_numbers, require_role, texts_in
+from ...common.tables.spellings import distinct_values, is_missing
 from ...common.training.features import Feature
 from ...common.training.model import Problem
 
@@ -36,8 +36,8 @@ def infer_problem(
     """Return the problem, and the names of the public settings that were read off the rows."""
     first, inferred = next(iter(tables)), {}
     if classes is None:
-        labels = texts_in(tables, require_role(first, reading, "label"))
-        classes, inferred["classes"] = _distinct(labels), True
+        classes = _classes(tables, require_role(first, reading, "label"))
+        inferred["classes"] = True
     task = Task.checked(classes=[str(name) for name in classes], **scoring)
 
     columns = _feature_columns(tables, reading, features, drop)
@@ -46,7 +46,7 @@ def infer_problem(
     for name in columns:
         bounds, names = ranges.get(name), [str(value) for value in categories.get(name, ())]
         if bounds is None and not names:
-            if name not in categories and all(table.is_numeric(name) for table in tables):
+            if name not in categories and holds_numbers(tables, name):
                 bounds, inferred["ranges"] = _range(tables, name), True
             else:
                 names, inferred["categories"] = _categories(tables, name), True
@@ -105,14 +105,15 @@ def _categories(tables: Collection[Table], name: str) -> list[str]:
             f"the column {shown(name)} holds {len(texts):,} distinct texts, too many to be taken "
             "as categories; leave it out with --drop, or declare its categories"
         )
-    return _distinct(texts)
+    return distinct_values(texts)
 
 
-def _distinct(texts: Sequence[str]) -> list[str]:
-    """Return the sorted texts, with one spelling of 1 and 1.0."""
-    names = sorted_classes(texts)
-    return [
-        name
-        for position, name in enumerate(names)
-        if not position or class_finder(names[position - 1 : position])(name) is None
-    ]
+def _classes(tables: Collection[Table], column: str) -> list[str]:
+    """A mark such as NA is no class unless it is declared, so its rows will be refused."""
+    classes, seen = distinct_values(texts_in(tables, column)), dict[str, str]()
+    for name in classes:
+        if is_missing(name):
+            warn(f"the label {shown(name)} counts as a class; if it is unknown, delete its rows")
+        if (first := seen.setdefault(folded(name), name)) != name:
+            warn(f"the labels {shown(first)} and {shown(name)} count as two classes")
+    return classes
