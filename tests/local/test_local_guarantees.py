@@ -9,6 +9,7 @@ from sklearn.linear_model import RidgeCV
 from fedcp.client.local import LocalCalibrator, mean
 from fedcp.client.local.rows import Rows
 from fedcp.client.local.screening import screen
+from fedcp.common.conformal.layout import Layout
 from support.surveys import TASK, noisy_line, texts
 
 
@@ -67,3 +68,13 @@ def test_no_person_lies_on_both_sides_of_a_split():
         first, rest = rows.shuffled(seed).cut(int(rng.integers(1, 60)))
         assert len(first) and len(rest) and not set(first.persons) & set(rest.persons)
         assert sorted([*first.targets, *rest.targets]) == sorted(rows.targets)
+
+
+@pytest.mark.parametrize("factor", [3, 30, 0.1])
+def test_the_online_calibrator_follows_errors_that_change_scale(factor):
+    layout = Layout(prediction=True)
+    for seed in range(5):
+        errors = np.random.default_rng(seed).normal(size=2200) * np.repeat([1, factor], 1100)
+        old, new = Rows.from_arrays(np.empty((2200, 0)), errors, np.zeros(2200)).cut(1100)
+        upper = LocalCalibrator.fit("online", old, layout).intervals(new)[:, 1]
+        assert np.mean(np.abs(new.targets) <= upper) == pytest.approx(0.9, abs=0.03)

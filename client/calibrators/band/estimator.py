@@ -18,7 +18,7 @@ from ....common.validation import (
     check_fraction,
     check_positive,
 )
-from ..inputs import as_generator, column_names
+from ..inputs import as_generator, column_names, keep_names
 from .calibration import CALIBRATIONS, calibrate
 from .diagnostics import warn_if_capped, warn_if_outlier
 from .inputs import as_points, as_targets, as_validation, check_delta, read_settings
@@ -156,9 +156,7 @@ class PredictionBand(BaseEstimator):
         self.rank_capped_, self.outlier_ = capped, outlier
         self.threshold_, self.guarantee_ = threshold, "heuristic"
         self.n_features_in_ = points.shape[1]
-        self.__dict__.pop("feature_names_in_", None)
-        if names is not None:
-            self.feature_names_in_ = np.array(names, dtype=object)
+        keep_names(self, names)
         return self
 
     def conformalize(
@@ -169,6 +167,7 @@ class PredictionBand(BaseEstimator):
         residuals = as_targets(y, "y", len(points)) - self._centres(points, predictions)
         scores = residuals**2 / self._band.variances(points)
         self.threshold_, self.guarantee_ = calibrate(scores, *self._calibration_settings())
+        keep_names(self, list(getattr(self, "feature_names_in_", ())) or column_names(X))
         return self
 
     @property

@@ -67,8 +67,8 @@ def _restore(estimator: Any, fitted: Mapping[str, Any], band: Mapping[str, Any])
     columns = estimator.n_features_in_
     if "feature_names_in_" in fitted:
         names = [str(name) for name in fitted["feature_names_in_"]]
-        if not len(names) == len(set(names)) == columns:
-            raise InputError(f"feature_names_in_ must hold {columns} distinct names")
+        if len(names) != columns:
+            raise InputError(f"feature_names_in_ must hold {columns} names")
         estimator.feature_names_in_ = np.array(names, dtype=object)
     estimator._band = _band(band, columns)
     return estimator

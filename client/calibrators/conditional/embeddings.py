@@ -12,6 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from ....common.errors import InputError
 from ....common.validation import Floats, check_choice, check_count, check_fraction
+from ..inputs import column_names, fitted_columns, keep_names
 from .inputs import as_points
 
 __all__ = ["EMBEDDINGS", "CentredLogRatio", "Embedding", "TopicProportions", "needs_fitting"]
@@ -35,11 +36,12 @@ class CentredLogRatio(TransformerMixin, BaseEstimator):
     def fit(self, X: ArrayLike, y: Any = None) -> Self:
         """Note the number of parts; there is nothing to learn."""
         self.n_features_in_ = _shares(X).shape[1]
+        keep_names(self, column_names(X))
         return self
 
     def transform(self, X: ArrayLike) -> Floats:
         """Return the log-ratios of rows of counts or shares."""
-        shares = _shares(X, getattr(self, "n_features_in_", None))
+        shares = _shares(fitted_columns(self, X), getattr(self, "n_features_in_", None))
         if self.floor is None:
             logs = np.log(np.where(shares > 0, shares, 1e-3 / shares.shape[1]))
         else:
@@ -71,12 +73,13 @@ class TopicProportions(TransformerMixin, BaseEstimator):
         self.vertices_ = np.array(vertices)
         self.loadings_ = (right.T / singular) @ np.linalg.inv(left[vertices])
         self.n_features_in_ = shares.shape[1]
+        keep_names(self, column_names(X))
         return self
 
     def transform(self, X: ArrayLike) -> Floats:
         """Return each row's topic proportions, which sum to 1."""
         check_is_fitted(self)
-        return _proportions(X, self.loadings_)
+        return _proportions(fitted_columns(self, X), self.loadings_)
 
 
 def needs_fitting(embedding: Any) -> bool:

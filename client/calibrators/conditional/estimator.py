@@ -108,8 +108,8 @@ class KernelConditional(CutoffMixin, BaseEstimator):
         """Calibrate on held-out rows. `features` is the whole linear part, or else an intercept."""
         settings, seed, rows = Settings.of(self), draw_seed(self.random_state), _count_rows(X)
         values, linear = as_scores(scores, rows), as_features(features, rows)
-        embedding, tuning, names = getattr(self, "_learned", (None, None, column_names(X)))
-        X = by_name(X, names, "X")
+        embedding, tuning, names = getattr(self, "_learned", (None, None, None))
+        X, names = by_name(X, names, "X"), names or column_names(X)
         must_embed = embedding is None and needs_fitting(self.embedding)
         must_tune = tuning is None and settings.needs_tuning
 

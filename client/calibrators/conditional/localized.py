@@ -9,6 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from ....common.conformal.quantiles import weighted_quantile
 from ....common.validation import Floats, check_fraction, check_positive
+from ..inputs import column_names, fitted_columns, keep_names
 from .inputs import as_points, as_scores, draw_seed
 from .sets import NOT_CALIBRATED, CutoffMixin, batch_generator, warn_of_infinite
 
@@ -36,6 +37,7 @@ class RandomlyLocalized(CutoffMixin, BaseEstimator):
         order = np.argsort(values)
         self.points_, self.scores_, self.seed_ = points[order], values[order], seed
         self.guarantee_ = "exact"
+        keep_names(self, column_names(X))
         return self
 
     def fit(self, X: ArrayLike, scores: ArrayLike) -> Self:
@@ -45,7 +47,7 @@ class RandomlyLocalized(CutoffMixin, BaseEstimator):
     def cutoffs(self, X: ArrayLike) -> Floats:
         """Return each row's cutoff, or infinity where its centre has too little weight near it."""
         check_is_fitted(self, msg=NOT_CALIBRATED)
-        points = as_points(X, columns=self.points_.shape[1])
+        points = as_points(fitted_columns(self, X), columns=self.points_.shape[1])
         shifts = batch_generator(self.seed_, points).normal(size=points.shape)
         shifts /= np.sqrt(2 * self.gamma)
         cutoffs = np.empty(len(points))

@@ -15,10 +15,11 @@ from ....common.errors import InputError
 from ....common.files.atomic import PathLike
 from ....common.files.documents import open_document, write_document
 from ....common.validation import Bools, Floats, as_floats, as_vector, check_count
+from ..inputs import column_names, fitted_columns, keep_names
 from .inputs import LARGEST, as_features, as_score, as_scores
 from .scorecasters import Forecaster
 from .streams import Stream
-from .tuning import grid_unit, search
+from .tuning import Trials, grid_unit, search
 
 __all__ = ["OnlineTracker", "Settings"]
 
@@ -52,7 +53,7 @@ class OnlineTracker(BaseEstimator):
         stream = self._stream
         if features is None and stream is not None and stream.upcoming is not None:
             return stream.upcoming
-        row = None if features is None else _as_row(features)
+        row = None if features is None else self._row(features)
         threshold = self._stream_for(0 if row is None else len(row)).step(math.nan, row)
         self._pending = row
         return threshold
@@ -63,7 +64,7 @@ class OnlineTracker(BaseEstimator):
         `features` defaults to those just given to `predict`.
         """
         value = score if isinstance(score, float) and abs(score) <= LARGEST else as_score(score)
-        row = self._pending if features is None else _as_row(features)
+        row = self._pending if features is None else self._row(features)
         if row is not None or not math.isnan(value):
             self._stream_for(0 if row is None else len(row)).step(value, row)
             self._pending = None
@@ -72,7 +73,7 @@ class OnlineTracker(BaseEstimator):
     def run(self, scores: ArrayLike, features: ArrayLike | None = None) -> Floats:
         """Return the threshold issued before each score, carrying on from the present state."""
         values = as_scores(scores)
-        rows = as_features(features, len(values))
+        rows = self._rows(features, len(values))
         thresholds = self._stream_for(rows.shape[1]).run(values, rows)
         self._pending = None
         return thresholds
@@ -101,40 +102,36 @@ class OnlineTracker(BaseEstimator):
         """Tune the settings left at None on validation scores, and restart the stream.
 
         `grid` gives other values to try for any setting. With `widen`, the paper's grid moves to
-        the scale of the scores and grows past an edge that holds the best value. `trials_` lists
-        each trial with its loss and coverage.
+        the scale of the scores and grows past an edge that holds the best value, and a setting
+        must also recover when the scores change scale. `trials_` lists each trial.
         """
-        from .compiled_descent import loss_and_coverage
-
         values = as_scores(scores)
         rows, present = as_features(features, len(values)), ~np.isnan(values)
         values, rows = values[present], rows[present]
         if not len(values):
             raise InputError("tuning needs scores, and there are none that are not missing")
-        given = self._given()
-        axes = self._grid(values, grid_unit(values) if widen else 1.0)
-        axes = {name: axis for name, axis in axes.items() if given[name] is None}
-        axes |= self._checked_grid(grid or {})
-        forecasts: dict[tuple[Any, ...], Floats] = {}
-        largest = float(values.max())
-
-        def evaluate(trial: Settings) -> tuple[float, float]:
-            settings = self._checked(given | trial)
-            if "max_score" in settings and settings["max_score"] is None:
-                settings["max_score"] = largest  # the paper's price for an infinite threshold
-            stream = self._new_stream(settings, rows.shape[1])
-            key = tuple(settings.get(name) for name in ("order", "window", "burn_in"))
-            if key not in forecasts:
-                forecasts[key] = stream.forecasts(values)
-            thresholds = stream.run(values, rows, forecasts[key])
-            return loss_and_coverage(values, thresholds, settings["alpha"])
-
+        given, chosen = self._given(), self._checked_grid(grid or {})
+        grids = [
+            {name: axis for name, axis in axes.items() if given[name] is None} | chosen
+            for axes in self._grids(values, widen)
+        ]
         self._check_features(rows.shape[1])
-        alpha = self._checked(given)["alpha"]
+
+        def start(trial: Settings) -> tuple[Settings, Stream]:
+            settings = self._checked(given | trial)
+            return settings, self._new_stream(settings, rows.shape[1])
+
+        trials = Trials(start, values, rows)
         self._tuned, self.trials_ = search(
-            evaluate, axes, alpha=alpha, steps=len(values), widen=widen
+            trials.loss_and_coverage,
+            *grids,
+            alpha=self._checked(given)["alpha"],
+            steps=len(values),
+            widen=widen,
+            shift_error=trials.shift_error if widen else None,
         )
         self._start(given | self._tuned, rows.shape[1])
+        keep_names(self, column_names(features))
         return self
 
     def conformalize(self, scores: ArrayLike, features: ArrayLike | None = None) -> Self:
@@ -179,6 +176,8 @@ class OnlineTracker(BaseEstimator):
         if self._stream is None:
             self._checked(self._given())
             return state
+        if hasattr(self, "feature_names_in_"):  # version 1 would take them by position
+            state |= {"state_version": 2, "feature_names": list(self.feature_names_in_)}
         return state | {
             "settings": _without_code(self.settings_),
             "features": self.n_features_in_,
@@ -190,7 +189,7 @@ class OnlineTracker(BaseEstimator):
     def from_state(cls, state: Mapping[str, Any], *, scorecaster: Forecaster | None = None) -> Self:
         """Resume a tracker. Code is never saved, so a callable `scorecaster` is given again."""
         try:
-            if state["state_version"] != 1:
+            if state["state_version"] not in (1, 2):
                 raise InputError(f"state version {state['state_version']!r} needs a newer fedcp")
             tracker = cls._named(state["tracker"])(**_with_code(state["params"], scorecaster))
             tracker._tuned = None if state["tuned"] is None else dict(state["tuned"])
@@ -198,6 +197,10 @@ class OnlineTracker(BaseEstimator):
                 count = check_count(state["features"], "features", least=0, most=1_000_000)
                 stream = tracker._start(_with_code(state["settings"], scorecaster), count)
                 stream.set_state(state["stream"])
+                if state["state_version"] == 2:
+                    keep_names(tracker, [str(name) for name in state["feature_names"]])
+                    if len(getattr(tracker, "feature_names_in_", ())) != count:
+                        raise InputError(f"feature_names must hold {count} names")
                 if state["pending"] is not None:
                     tracker._pending = as_vector(state["pending"], "pending", rows=count).copy()
         except KeyError as error:
@@ -208,17 +211,18 @@ class OnlineTracker(BaseEstimator):
 
     def save(self, path: PathLike) -> None:
         """Write the state as JSON. It holds recent scores, so only its owner may read it."""
-        write_document(path, _KIND, self.get_state(), private=True)
+        state = self.get_state()
+        write_document(path, _KIND, state, version=state["state_version"], private=True)
 
     @classmethod
     def load(cls, path: PathLike, *, scorecaster: Forecaster | None = None) -> Self:
         """Resume a tracker from a file that `save` wrote."""
-        with open_document(path, _KIND) as document:
+        with open_document(path, _KIND, newest=2) as document:
             name, params = document["tracker"], dict(document["params"])
         # These two faults are the caller's, so they are not reported as damage to the file.
         cls._named(name)
         _with_code(params, scorecaster)
-        with open_document(path, _KIND) as document:
+        with open_document(path, _KIND, newest=2) as document:
             return cls.from_state(document, scorecaster=scorecaster)
 
     def _given(self) -> Settings:
@@ -237,6 +241,10 @@ class OnlineTracker(BaseEstimator):
     def _grid(self, scores: Floats, unit: float) -> dict[str, Sequence[Any]]:
         """Return the paper's grid, for scores measured in `unit`."""
         raise NotImplementedError
+
+    def _grids(self, scores: Floats, widen: bool) -> list[dict[str, Sequence[Any]]]:
+        """Return the grids to search, each on its own."""
+        return [self._grid(scores, grid_unit(scores) if widen else 1.0)]
 
     @classmethod
     def _named(cls, name: Any) -> type[Self]:
@@ -282,6 +290,21 @@ class OnlineTracker(BaseEstimator):
             )
         return self._stream
 
+    def _rows(self, features: Any, steps: int) -> Floats:
+        """Match named features to those of earlier steps. The first names given are kept."""
+        rows = as_features(fitted_columns(self, features, "features"), steps)
+        self._stream_for(rows.shape[1])
+        if not hasattr(self, "feature_names_in_"):
+            keep_names(self, column_names(features))
+        return rows
+
+    def _row(self, features: Any) -> Floats:
+        if hasattr(features, "to_frame") and hasattr(features, "index"):  # a row of a data frame
+            features = features.to_frame().T
+        elif len(getattr(features, "shape", ())) != 2 or features.shape[0] != 1:
+            features = as_floats(features, "features").reshape(1, -1)
+        return self._rows(features, 1)[0].copy()
+
     def _array(self, name: str) -> Floats:
         if self._stream is None:
             raise NotFittedError("this tracker has not started; call fit, run or predict first")
@@ -291,10 +314,6 @@ class OnlineTracker(BaseEstimator):
 @functools.cache
 def _parameter_names(tracker_class: type) -> tuple[str, ...]:
     return tuple(inspect.signature(tracker_class).parameters)
-
-
-def _as_row(features: ArrayLike) -> Floats:
-    return as_features(as_floats(features, "features").reshape(1, -1), 1)[0].copy()
 
 
 def _without_code(settings: Settings) -> Settings:

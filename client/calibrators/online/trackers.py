@@ -22,7 +22,7 @@ from .diagnostics import long_run_coverage_bound
 from .inputs import check_decay, check_size
 from .scorecasters import Forecaster, check_scorecaster
 from .streams import Stream
-from .tuning import BIASES, ORDERS, RATES
+from .tuning import BIASES, ORDERS, RATES, STANDARD_RATES
 
 __all__ = ["LinearQuantileTracker", "ScalarQuantileTracker"]
 
@@ -58,6 +58,20 @@ class _GradientTracker(OnlineTracker):
             score_bound=max(reach, abs(start * settings["bias"])),
             **{name: settings[name] for name in ("learning_rate", "bias", "decay", "batch_size")},
         )
+
+    def _grids(self, scores: Floats, widen: bool) -> list[dict[str, Sequence[Any]]]:
+        grids = super()._grids(scores, widen)
+        given = self._given()
+        left_open = ("standardize", "learning_rate", "initial_weights", "radius", "bounds")
+        if widen and all(given.get(name) is None for name in left_open):
+            # On raw scores, a rate that follows a change of scale is often too jumpy before it.
+            standard: Settings = {
+                "learning_rate": STANDARD_RATES,
+                "bias": [1.0],
+                "standardize": [True],
+            }
+            grids.append(self._grid(scores, 1.0) | standard)
+        return grids
 
     def _checked_descent(self, given: Settings) -> Settings:
         rate, standardize = given["learning_rate"], given["standardize"]
@@ -122,7 +136,7 @@ class LinearQuantileTracker(_GradientTracker):
         The first θ. By default 1 / order for the lags and the bias, and 0 for the features.
     standardize
         Centre and scale scores and features by moving averages of their past. By default this is
-        done when no learning rate is given or tuned, so that any scale works.
+        done when no learning rate is given, unless `fit` finds raw scores better.
 
     >>> tracker = LinearQuantileTracker(alpha=0.1, order=1, learning_rate=0.1, bias=1.0)
     >>> tracker.run([2.0, 4.0, 1.0]).round(2).tolist()

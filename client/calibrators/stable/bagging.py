@@ -19,6 +19,7 @@ from sklearn.base import clone
 
 from ....common.errors import InputError
 from ....common.validation import Floats, as_floats, check_choice, check_count, check_fraction
+from ..inputs import fitted_columns
 from .learner import BuiltInLearner, draw_seed, predictions
 
 __all__ = ["BoundedBagging"]
@@ -90,6 +91,7 @@ class BoundedBagging(BuiltInLearner):
 
     def refit(self, X: Floats, y: Floats) -> Self:
         """Return a copy for the training rows and one more, fitting only the bags that draw it."""
+        X, y = as_floats(fitted_columns(self, X), "X"), as_floats(y, "y")
         taken = np.random.default_rng([self.seed_, len(X)]).random(self.bags_.shape) < 1 / len(X)
         other = copy.copy(self)
         other.n_rows_, other.bags_ = len(X), np.where(taken, len(X) - 1, self.bags_)

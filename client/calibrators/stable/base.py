@@ -8,7 +8,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from ....common.validation import Floats, as_matrix, check_fraction
-from ..inputs import by_name, column_names
+from ..inputs import column_names, fitted_columns, keep_names
 from .learner import training_rows
 
 __all__: list[str] = []
@@ -24,16 +24,13 @@ class IntervalEstimator(BaseEstimator):
         check_fraction(self.alpha, "alpha")
         features, targets = training_rows(X, y)
         self.__dict__.pop("guarantee_", None)  # unfitted until this fit succeeds
-        self.__dict__.pop("feature_names_in_", None)
         self.n_features_in_ = features.shape[1]
-        if names := column_names(X):
-            self.feature_names_in_ = np.array(names, dtype=object)
+        keep_names(self, column_names(X))
         return features, targets
 
     def _test_rows(self, X: Any) -> Floats:
         check_is_fitted(self, "guarantee_")
-        X = by_name(X, getattr(self, "feature_names_in_", None), "X")
-        return as_matrix(X, "X", columns=self.n_features_in_)
+        return as_matrix(fitted_columns(self, X), "X", columns=self.n_features_in_)
 
 
 def around(centres: Floats, radii: Floats | float) -> Floats:

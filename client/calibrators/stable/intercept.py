@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ....common.validation import Floats, as_floats, check_positive
+from ..inputs import fitted_columns
 from .learner import BuiltInLearner, squared_norms
 
 __all__: list[str] = []
@@ -36,7 +37,7 @@ class InterceptLearner(BuiltInLearner):
 
     def _sum_rows(self, X: ArrayLike, total: Callable[[Floats], Floats]) -> Floats:
         """Return a sum over each row. A bad cell spoils its sum, so only then is X searched."""
-        features = as_floats(X, "X")
+        features = as_floats(fitted_columns(self, X), "X")
         if features.shape[1:] == (getattr(self, "n_features_in_", None),):
             with np.errstate(invalid="ignore", over="ignore"):
                 sums = total(features)

@@ -9,8 +9,8 @@ from sklearn.base import BaseEstimator, RegressorMixin, clone
 from sklearn.utils.validation import check_is_fitted
 
 from ....common.errors import InputError
-from ....common.validation import Floats, as_matrix, as_vector
-from ..inputs import as_generator
+from ....common.validation import Floats, as_floats, as_matrix, as_vector
+from ..inputs import as_generator, column_names, fitted_columns, keep_names
 
 __all__ = ["StableLearner"]
 
@@ -54,12 +54,13 @@ class BuiltInLearner(RegressorMixin, BaseEstimator):
         self._prepare(features)
         self._train(features, targets)
         self.n_rows_, self.n_features_in_ = features.shape
+        keep_names(self, column_names(X))
         return self
 
     def refit(self, X: Floats, y: Floats) -> Self:
         """Return a copy fitted on the training rows and one more, with the same random draws."""
         other = copy.copy(self)
-        other._train(X, y)
+        other._train(as_floats(fitted_columns(self, X), "X"), as_floats(y, "y"))
         other.n_rows_ = len(X)
         return other
 
@@ -72,7 +73,7 @@ class BuiltInLearner(RegressorMixin, BaseEstimator):
     def _rows(self, X: ArrayLike) -> Floats:
         if not hasattr(self, "n_features_in_"):
             check_is_fitted(self, "n_features_in_")
-        return as_matrix(X, "X", columns=self.n_features_in_)
+        return as_matrix(fitted_columns(self, X), "X", columns=self.n_features_in_)
 
 
 def training_rows(X: ArrayLike, y: ArrayLike) -> tuple[Floats, Floats]:

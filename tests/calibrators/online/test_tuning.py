@@ -6,7 +6,14 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from fedcp.client.calibrators import LinearQuantileTracker, ScalarQuantileTracker, mean_pinball_loss
+from fedcp.client.calibrators import (
+    AdaptiveConformal,
+    ConformalPI,
+    ConformalPID,
+    LinearQuantileTracker,
+    ScalarQuantileTracker,
+    mean_pinball_loss,
+)
 from fedcp.client.calibrators.online.tuning import BIASES, ORDERS, RATES, search
 from fedcp.common.errors import InputError
 
@@ -91,3 +98,35 @@ def test_table_1_on_the_stock_scores(reference_data, column, decay, settings, lo
     assert (tracker.learning_rate_, tracker.order_, tracker.bias_) == settings
     assert round(mean_pinball_loss(test, thresholds), 4) == loss
     assert round(thresholds.mean(), 4) == size
+
+
+@pytest.mark.filterwarnings("ignore::fedcp.common.errors.TooFewRowsWarning")
+@pytest.mark.parametrize(
+    ("tracker", "factors"),
+    [
+        (LinearQuantileTracker(), (3, 100, 1 / 3, 0.01)),
+        (LinearQuantileTracker(decay=0.6), (3, 100, 1 / 3, 0.01)),
+        (LinearQuantileTracker(standardize=False), (3, 10, 1 / 3, 0.1)),
+        (ScalarQuantileTracker(), (3, 100, 1 / 3, 0.01)),
+        (ScalarQuantileTracker(scorecaster="ar-mean", order=1, window=30), (3, 100, 0.01)),
+        (AdaptiveConformal(), (3, 100, 1 / 3, 0.01)),
+        (ConformalPI(), (3, 10, 1 / 3, 0.1)),
+        (ConformalPID(window=20), (3, 10, 1 / 3, 0.1)),
+    ],
+)
+def test_a_tracker_tuned_on_calm_scores_follows_a_change_of_scale(tracker, factors):
+    for seed in range(6):
+        calm, later = np.split(np.abs(np.random.default_rng(seed).normal(size=1500)), [500])
+        state = tracker.conformalize(calm).get_state()
+        for factor in factors:
+            covered = factor * later <= tracker.from_state(state).run(factor * later)
+            assert 0.86 <= covered.mean() <= 0.94, (seed, factor)
+
+
+def test_a_tuned_tracker_follows_a_change_of_shape():
+    """Standardising alone would leave the threshold above every later score."""
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        tracker = LinearQuantileTracker().conformalize(np.abs(rng.normal(size=500)))
+        later = rng.beta(2, 0.5, 1000)
+        assert np.mean(later <= tracker.run(later)) == pytest.approx(0.9, abs=0.05)
