@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from ..client.jobs.calibrate.dataset import ScoreDataset
 from ..common.conformal.categories import sorted_classes
+from ..common.conformal.inputs import extra_columns
 from ..common.conformal.rows import as_truth
 from ..common.conformal.scores import as_outputs
 from ..common.conformal.task import REGRESSION_SCORES, Task
@@ -73,7 +74,7 @@ def infer_task(
     inferred = []
     if score not in REGRESSION_SCORES:
         if classes is None:
-            classes = _classes_of(next(iter(sites.values())).outputs)
+            classes = _classes_of(next(iter(sites.values())))
     elif score_range is None or target_edges is None:
         targets, largest = [], 0.0
         for name, site in sites.items():
@@ -99,10 +100,12 @@ def infer_task(
     return task, inferred
 
 
-def _classes_of(outputs: Any) -> Sequence[Any]:
-    named = [str(c)[2:] for c in getattr(outputs, "columns", ()) if str(c).startswith("p_")]
-    if named:
-        return sorted_classes(named)
+def _classes_of(site: SiteData) -> Sequence[Any]:
+    outputs: Any = site.outputs
+    if columns := [c for c in getattr(outputs, "columns", ()) if str(c).startswith("p_")]:
+        names, labels = [c[2:] for c in columns], set(map(str, np.ravel(site.truth)))
+        extra = extra_columns(as_floats(outputs[columns], "probabilities"), names, labels)
+        return sorted_classes(name for at, name in enumerate(names) if at not in extra)
     shape = as_floats(outputs, "probabilities").shape
     return range(max(shape[1], 2) if len(shape) == 2 else 2)  # a bad shape is reported later
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import InputError
+from ..errors import InputError, warn
 from ..validation import Floats, Ints, as_floats
 from .categories import finder, value_of
 
@@ -85,7 +85,11 @@ def _in_class_order(values: Any, classes: Sequence[str] | None) -> Any:
     find = finder(classes)
     for columns, skip in ((prefixed, 2), (names, 0)):
         found = {find(str(name)[skip:]): name for name in columns}
-        if None not in found and len(found) == len(columns) == len(classes):
+        others = [str(name) for name in columns if find(str(name)[skip:]) is None]
+        complete = len(found.keys() - {None}) == len(columns) - len(others) == len(classes)
+        if complete and (skip or not others):
+            if others:
+                warn(f"the column {_some(others)} matches none of the classes, and is left out")
             return values[[found[position] for position in range(len(classes))]]
     positional = [str(position) for position in range(len(classes))]
     if unnamed or (list(classes) == positional and not prefixed):

@@ -18,6 +18,7 @@ from fedcp.common.queries.survey import SurveyTask
 from fedcp.common.tables import ReadOptions, as_table, cases_from, read_table
 from fedcp.common.tables.settling import settle
 from fedcp.common.training.features import Feature
+from fedcp.simulations import simulate
 from fedcp.simulations.survey import plan_survey
 from fedcp.simulations.training import plan_training
 from support.cli import run
@@ -151,6 +152,13 @@ def test_a_column_that_the_sum_does_not_need_is_no_class(save, extra, unit):
     with pytest.warns(FedcpWarning, match=f"{next(iter(extra))}.* is left out"):
         assert cases_from(read_table(file)).classes == ("a", "b", "rare")
         assert OwnFile.read(file, ReadOptions()).layout.classes == ("a", "b", "rare")
+
+
+def test_a_frames_p_value_is_no_class():
+    frame = pd.DataFrame({"p_b": [0.2, 0.9] * 20, "p_value": 0.001, "p_a": [0.8, 0.1] * 20})
+    with pytest.warns(FedcpWarning, match="'p_value' matches none"):
+        site = simulate({"x": (frame, ["a", "b"] * 20)}, method="local").sites["x"]
+        assert site.predict_set(frame[:2]).tolist() == [[True, False], [False, True]]
 
 
 @pytest.mark.filterwarnings("error")
