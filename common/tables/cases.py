@@ -101,6 +101,9 @@ def rows_of_site(table: Table, site: str, options: ReadOptions) -> Table:
             f"{printable(str(table.path))} has no rows of the site {shown(site)}; "
             f"its sites are {listed(names)}"
         )
+    find = finder([site])
+    if alike := [name for name in names if name != tidy(site) and find(name) is not None]:
+        warn(f"{table.path}: the rows of {listed(alike)} do not count as the site {shown(site)}")
     return table.take(codes == names.index(tidy(site)))
 
 

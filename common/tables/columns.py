@@ -104,10 +104,11 @@ def read_targets(table: Table, options: ReadOptions, positive: str | None = None
             f"{listed(names)}. To screen for one value, use --positive"
         )
     find, spelled = finder([positive]), spellings(names)
-    values = [1 if find(name) == 0 else 0 if spelled[name] else np.nan for name in names]
-    for name in (name for name, value in zip(names, values, strict=True) if value == 0):
-        if is_missing(name):
+    values = [1 if find(name) == 0 else np.nan if is_missing(name) else 0 for name in names]
+    for code, name in enumerate(names):
+        if name.lower() in ("none", "-") and spelled[name] and values[code] != 1:
             warn(f"the outcome {shown(name)} counts as a negative; if it is unknown, blank it")
+            values[code] = 0
     return np.array(values, dtype=np.float64)[codes]
 
 

@@ -11,6 +11,8 @@ from .numbers import MISSING
 
 __all__ = ["distinct_values", "is_missing", "spellings"]
 
+_WORDS = ["none", "unknown", "missing", "undefined", "not available", "not recorded"]
+
 
 def is_missing(text: str) -> bool:
     return text.lower() in MISSING
@@ -19,13 +21,13 @@ def is_missing(text: str) -> bool:
 def spellings(texts: Collection[str]) -> dict[str, str]:
     """Map each text to the shortest spelling of its value among them, or to "" if it is missing.
 
-    "None" beside other words, and "-" beside "+", are values.
+    "None" or "unknown" beside other words, and "-" beside "+", are values.
 
     >>> spellings(["1.0", "1", "NA"])
     {'1': '1', 'NA': '', '1.0': '1'}
     """
     values = {text: value_of(text) for text in texts if not is_missing(text)}
-    meant = ["none"] * (None in values.values()) + ["-"] * ("+" in values)
+    meant = _WORDS * (None in values.values()) + ["-"] * ("+" in values)
     shortest: dict[str, str] = {}
     return {
         text: shortest.setdefault(values.get(text) or text, text)

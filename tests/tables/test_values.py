@@ -188,6 +188,11 @@ def test_classes_taken_for_targets_are_pointed_out(save, text):
         OwnFile.read(save(text), ReadOptions(), positive="1")
 
 
+def test_another_spelling_of_the_chosen_site_is_named(save):
+    with pytest.warns(FedcpWarning, match=r"rows of '1\.0' do not count as the site '1'"):
+        OwnFile.read(save("site,target\n1,5\n1.0,6\n2,7\n"), ReadOptions(), site="1")
+
+
 def test_one_person_in_two_spellings_is_one(save):
     text = csv(who=["7", "7.0", "7.1", "7.10"], target=2, prediction=1)
     persons = cases_from(read_table(save(text)), ReadOptions(person="who")).persons
