@@ -13,12 +13,12 @@ from ..common.identity.roster import Roster
 from ..common.jobs.choices import Choices
 from ..common.tables import settle
 from ..common.tables.names import tidy
-from .jobs.base import SiteJob
+from .jobs.base import Offer, SiteJob
 from .jobs.registry import JOBS
 from .network.config import SiteConfig, Terms
 from .network.state import create_state
 
-__all__ = ["init_site", "offer_table", "write_site"]
+__all__ = ["init_site", "offer_table", "settled", "write_site"]
 
 _NOTE = """Paths are relative to this file. roster.toml and authority.pem belong beside it.
 The site takes part only in the jobs that have a table here.
@@ -49,11 +49,16 @@ def init_site(
 
 def offer_table(job: SiteJob, data: Path, agreed: Any, choices: Choices) -> dict[str, Any]:
     """Return a job's table for the config of a site whose rows are in `data`."""
-    reading = choices.reading
-    if data.is_file() and data.suffix != ".npz":
-        reading = settle(data, reading)
-    source = {"data": str(data), "reading": asdict(reading)}
-    return source | {job.spec.agreed: agreed} | job.terms_from(choices)
+    source = {"data": str(data), "reading": asdict(choices.reading)}
+    return settled(source | {job.spec.agreed: agreed} | job.terms_from(choices), Path())
+
+
+def settled(table: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+    """Return a job's table with all that the site needs to read its file, if that exists yet."""
+    source = Offer.checked(data=folder / table["data"], reading=table.get("reading", {}))
+    if not (source.is_table and source.data.is_file()):
+        return dict(table)
+    return {**table, "reading": asdict(settle(source.data, source.reading))}
 
 
 def write_site(

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from ..client.jobs.calibrate.dataset import ScoreDataset
 from ..common.conformal.categories import sorted_classes
 from ..common.conformal.inputs import extra_columns
-from ..common.conformal.rows import as_truth
+from ..common.conformal.rows import as_truth, require_persons
 from ..common.conformal.scores import as_outputs
 from ..common.conformal.task import REGRESSION_SCORES, Task
 from ..common.errors import InputError
@@ -117,6 +117,7 @@ def datasets_of(
     datasets = {}
     for name, site in sites.items():
         with at_site(name):
+            require_persons(task.rows_per_person, site.persons, "SiteData.persons")
             datasets[name] = ScoreDataset.from_outputs(task, **vars(site), rng=rng)
     return datasets
 

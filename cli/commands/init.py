@@ -7,7 +7,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from ...common.errors import InputError
-from ...common.tables import ReadOptions
+from ...common.tables import ReadOptions, describe
 from .. import options
 from ..output import say
 from .local import name_list
@@ -132,6 +132,7 @@ def init(
         say(f"Then check the job in {out / 'server.toml'}.")
     elif site is not None:
         say(f"Public key: {init_site(out, site, files, choices, terms, address)}")
+        _say_reading([out / "site.toml"])
         say(f"Hand over {out / 'public-key.toml'} and nothing else.")
         say(f"Then check the job in {out / 'site.toml'}.")
     elif keep and (out / "server" / "server.toml").exists():
@@ -140,8 +141,24 @@ def init(
         from ...simulations.trial.parties import init_trial
 
         trial = init_trial(out, files, choices, terms, network)
+        _say_reading(list(trial.sites.values()) if files else [])
         say("Classes and ranges that no flag gave come from the rows, and ε does not cover them.")
         say("Wrote a trial federation. Run each of these in its own terminal:")
         say(f"  fedcp server {shlex.quote(str(trial.server))}")
         for config in trial.sites.values():
             say(f"  fedcp site {shlex.quote(str(config))}")
+
+
+def _say_reading(configs: list[Path]) -> None:
+    """Print how the sites will read their files, for the owners to check."""
+    from ...client.network.config import SiteConfig
+
+    offers = (getattr(site, job) for site in map(SiteConfig.load, configs) for job in site.jobs)
+    for line in dict.fromkeys(
+        f"A site reads {offer.data.name} by these settings alone: {describe(offer.reading)}"
+        if offer.reading.settled
+        else f"How to read {offer.data.name} is settled at the site's first start."
+        for offer in offers
+        if offer.is_table
+    ):
+        say(line)

@@ -98,7 +98,7 @@ def print_simulation(result: "Simulation", out: Path) -> None:
         (
             [
                 name,
-                f"{report['sites'][name]['rows']:,}",
+                _count(report["sites"][name]["rows"]),
                 f"{site.threshold:.6g}",
                 site.guarantee,
                 "-" if site.shift_check is None else ("quiet", "FIRED")[site.shift_check.fired],
@@ -119,6 +119,10 @@ def print_simulation(result: "Simulation", out: Path) -> None:
     if report["simulated_noise"]:
         say("The noise was seeded, so this run is a trial: it is not private.")
     say(f"Wrote {out / 'report.html'}, and each site's calibration in {out / 'sites'}")
+
+
+def _count(rows: int | None) -> str:
+    return "-" if rows is None else f"{rows:,}"
 
 
 COMMANDS = (simulate,)

@@ -159,6 +159,9 @@ def _print(result: "Training", out: Path) -> None:
     report = result.report
     features = ", ".join(feature["name"] for feature in report["features"])
     say(f"Trained the model {report['training']['model']} on: {features}")
+    if all(used := [site.rows for site in result.sites.values()]):
+        training, calibration = (sum(rows[part] for rows in used if rows) for part in (0, 1))
+        say(f"{training:,} rows trained it. The {calibration:,} listed below calibrated it.")
     if report["taken_from_rows"]:
         say(f"Taken from the files, and not covered by ε: {', '.join(report['taken_from_rows'])}")
     for results in report.get("held_out", {}).values():

@@ -4,16 +4,17 @@ from abc import ABC, abstractmethod
 from pathlib import Path
 from typing import Any, ClassVar, Protocol, Self
 
+from ...common.conformal.rows import require_persons
 from ...common.files.atomic import PathLike
 from ...common.files.config_values import ConfigPath
 from ...common.jobs.base import Job
 from ...common.jobs.choices import Choices
-from ...common.tables import ReadOptions, Table, read_table, settle
+from ...common.tables import ReadOptions, Table, read_table
 from ...common.tables.cases import rows_of_site
 from ...common.values import Value
 from ..site.release import Dataset
 
-__all__ = ["Offer", "SiteJob", "SiteResult", "own_table"]
+__all__ = ["Offer", "SiteJob", "SiteResult", "own_rows"]
 
 
 class Offer(Value):
@@ -25,10 +26,17 @@ class Offer(Value):
     data: ConfigPath
     reading: ReadOptions = ReadOptions()
 
+    @property
+    def is_table(self) -> bool:
+        return self.data.suffix != ".npz"
 
-def own_table(path: Path, site: str, options: ReadOptions) -> Table:
-    """Nothing is guessed from the rows, or one row could change how all the others are read."""
-    table = read_table(path, settle(path, options), guess=False)
+    def table(self, site: str, rows_per_person: int) -> Table:
+        """Nothing is detected, or one row could change how all the others are read."""
+        require_persons(rows_per_person, self.reading.person, "a person column (--person-column)")
+        return own_rows(read_table(self.data, self.reading, guess=False), site, self.reading)
+
+
+def own_rows(table: Table, site: str, options: ReadOptions) -> Table:
     return rows_of_site(table, site, options) if options.site or table.find("site") else table
 
 

@@ -13,6 +13,7 @@ from ...common.values import Fraction, Name, PositiveOrInfinite, Value
 from ..jobs.registry import JOBS
 from ..site.ledger import Budget
 from ..site.release import Dataset, Policy
+from .reading import kept_reading
 
 __all__ = ["KEY_FILE", "LEDGER_FILE", "SiteConfig", "Terms"]
 
@@ -77,7 +78,13 @@ class SiteConfig(ConfigFile):
 
     def dataset(self, job: str) -> Dataset:
         """Read and check the rows that the owner offers to a job."""
+        offer, kept, hint = getattr(self, job), self.state / f"{job}-reading.json", ""
         try:
-            return JOBS[job].load(getattr(self, job), self.name, self.state)
+            if offer.is_table and not offer.reading.settled:
+                if kept.exists():
+                    hint = f" (it is read by the settings in {kept}; delete that to settle anew)"
+                reading = kept_reading(offer.data, offer.reading, kept)
+                offer = offer.model_copy(update={"reading": reading})
+            return JOBS[job].load(offer, self.name, self.state)
         except InputError as error:  # the reader names flags, which a site has as settings
-            raise InputError(_READING_FLAG.sub(rf"{job}.reading.\1", str(error))) from None
+            raise InputError(_READING_FLAG.sub(rf"{job}.reading.\1", str(error)) + hint) from None

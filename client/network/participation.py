@@ -25,6 +25,7 @@ def ready_agent(config: SiteConfig) -> Agent:
     agent = Agent(config)
     for job in config.jobs:
         agent.dataset(job)
+    agent.ledger.try_write()
     check_writable(config.out)
     _log.info(
         "%r allows: %s. It has spent ε = %.4g of %g. The roster's fingerprint is %.32s.",

@@ -89,6 +89,12 @@ class SqliteLedger(Ledger):
     def close(self) -> None:
         self._database.close()
 
+    def try_write(self) -> None:
+        """Commit a real write that changes nothing, so that a full or locked disk shows now."""
+        with self._transaction(write=True) as database:
+            database.execute("INSERT INTO releases VALUES (0, x'', zeroblob(65536))")
+            database.execute("DELETE FROM releases WHERE id = 0")
+
     def entries(self) -> tuple[Entry, ...]:
         with self._transaction():
             return tuple(self._entries)

@@ -13,7 +13,7 @@ from .inputs import label_positions
 from .scores import as_outputs, true_scores
 from .task import Task
 
-__all__ = ["ScoredRows", "as_truth", "first_rows_of_each"]
+__all__ = ["ScoredRows", "as_truth", "first_rows_of_each", "require_persons"]
 
 
 def as_truth(task: Task, truth: ArrayLike, *, rows: int) -> Ints | Floats:
@@ -21,6 +21,15 @@ def as_truth(task: Task, truth: ArrayLike, *, rows: int) -> Ints | Floats:
     if task.is_regression:
         return as_vector(truth, "targets", rows=rows)
     return label_positions(truth, task.classes, rows=rows)
+
+
+def require_persons(rows_per_person: int, persons: object, needed: str) -> None:
+    """Refuse a promise to protect people where nothing says whose each row is."""
+    if rows_per_person > 1 and persons is None:
+        raise InputError(
+            f"rows_per_person is {rows_per_person}, which needs {needed}; without it, ε would "
+            "cover single rows only"
+        )
 
 
 def first_rows_of_each(persons: ArrayLike, most: int) -> Bools:

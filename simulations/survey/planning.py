@@ -11,6 +11,7 @@ import numpy as np
 from ...client.jobs.survey.dataset import Allowance, SurveyDataset
 from ...client.local import LocalCalibrator
 from ...client.local.rows import Rows
+from ...common.conformal.rows import require_persons
 from ...common.errors import InputError
 from ...common.files.atomic import PathLike
 from ...common.jobs.survey import SurveyJob, SurveySettings
@@ -111,6 +112,7 @@ def plan_survey(
     """
     names = [calibrators] if isinstance(calibrators, str) else list(calibrators)
     reading = reading or ReadOptions()
+    require_persons(rows_per_person, reading.person, "a person column")
     SurveySettings.checked(calibrators=names, **settings)  # before any file is read
     if not wide:
         columns = {"features": features, "ignore": ignore, "categorical": categorical}

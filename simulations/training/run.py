@@ -11,7 +11,6 @@ from ...client.jobs.train.rows import FeatureRows
 from ...client.training import TrainedCalibration, TrainedModel
 from ...common.errors import InputError
 from ...common.files.atomic import PathLike
-from ...common.training.model import Problem
 from ...common.training.modules import require_torch
 from ...server.federation import Progress
 from ..running import generator, run_job
@@ -98,13 +97,16 @@ def train(
     calibrations = {name: result.calibration for name, result in results.items()}
     report["taken_from_rows"] = planned.taken_from_rows
     report["sites"] = {
-        name: calibration.summary() | _describe(planned.rows[name], planned.plan.problem)
-        for name, calibration in calibrations.items()
+        name: _describe(result, planned.rows[name]) for name, result in results.items()
     }
     warn_of_infinite(calibrations)
     return Training(next(iter(results.values())).model, results, report)
 
 
-def _describe(rows: FeatureRows, problem: Problem) -> dict[str, Any]:
-    counts = np.bincount(rows.labels, minlength=problem.task.groups)
-    return {"rows": len(rows.labels), "label_counts": counts.tolist()}
+def _describe(result: TrainedCalibration, rows: FeatureRows) -> dict[str, Any]:
+    training, calibration = result.rows or (None, None)
+    return result.calibration.summary() | {
+        "rows": calibration,
+        "training_rows": training,
+        "label_counts": np.bincount(rows.labels, minlength=len(result.classes)).tolist(),
+    }

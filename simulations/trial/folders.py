@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from ...client.network.config import Terms
-from ...client.setup import write_site
+from ...client.setup import settled, write_site
 from ...common.errors import InputError
 from ...common.files.atomic import refuse_existing, write_atomically
 from ...common.identity.certificates import Issued
@@ -72,14 +72,14 @@ def write_trial(
     trial = Trial.under(folder, list(sites))
     homes = {name: config.parent for name, config in trial.sites.items()}
     refuse_existing(trial.server, *trial.sites.values(), *(h / "state" for h in homes.values()))
-    keys = {
-        name: write_site(home, name, address, terms, sites[name].offers)
-        for name, home in homes.items()
-    }
-    roster = Roster.checked(sites=keys)
+    keys = {}
     for name, home in homes.items():
         for file, content in sites[name].files.items():
             write_atomically(home / file, content, private=True)
+        offers = {job: settled(table, home) for job, table in sites[name].offers.items()}
+        keys[name] = write_site(home, name, address, terms, offers)
+    roster = Roster.checked(sites=keys)
+    for home in homes.values():
         write_atomically(home / "authority.pem", tls.authority)
         roster.save(home / "roster.toml")
     tables = {

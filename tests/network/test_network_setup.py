@@ -2,25 +2,25 @@
 
 import json
 import stat
-from dataclasses import replace
 from datetime import timedelta
 
 import pytest
 
-from fedcp.client.jobs.base import own_table
+from fedcp.client.jobs.base import Offer
 from fedcp.client.network.config import SiteConfig
 from fedcp.common.errors import InputError, RefusalError
+from fedcp.common.files.configs import read_toml
 from fedcp.common.identity import certificates
 from fedcp.common.identity.keys import PublicKey, SiteKey
 from fedcp.common.identity.roster import Roster
 from fedcp.common.jobs.survey import SurveySettings
 from fedcp.common.limits import MAX_SITES
 from fedcp.common.queries.survey import SurveyQuery
-from fedcp.common.tables import ReadOptions
+from fedcp.common.tables import describe, settle
 from fedcp.server.network.config import ServerConfig
 from support.cli import run
 from support.federations import edit, write_rows
-from support.parties import PATIENCE
+from support.parties import PATIENCE, fill_disk
 
 
 def refusal(*arguments):
@@ -80,22 +80,57 @@ def test_real_parties_hand_over_public_halves_only_and_protect_persons(lab):
 def test_init_states_a_files_conventions_and_a_site_guesses_none(lab, own):
     rows = ["site;label;p_é;p_y", *(f"{name};é;0,25;0,75" for name in "abc")]
     (data := lab.folder / "ward.csv").write_bytes("\r\n".join(rows).encode("cp1252"))
-    assert run("init", data, "--out", lab.home("a") if own else lab.folder, *own).returncode == 0
+    made = run("init", data, "--out", lab.home("a") if own else lab.folder, *own)
     config = SiteConfig.load(lab.home("a") / "site.toml")
-    offer = config.calibrate
+    reading = config.calibrate.reading
+    assert (reading.encoding, reading.delimiter, reading.decimal) == ("cp1252", ";", ",")
+    assert (reading.header_line, reading.columns) == (1, ("site", "label", "p_é", "p_y"))
+    assert describe(reading) in made.stdout
     assert config.dataset("calibrate").rows.scores.tolist() == [0.75]
-    for setting in ("encoding", "decimal"):
-        unsaid = offer.model_copy(update={"reading": replace(offer.reading, **{setting: None})})
-        with pytest.raises(InputError, match=f"reading.{setting}"):
-            config.model_copy(update={"calibrate": unsaid}).dataset("calibrate")
+
+
+@pytest.mark.parametrize("job", ["survey", "train"])
+def test_a_trials_own_files_are_settled_too(tmp_path, job):
+    assert run("init", "--job", job, "--out", tmp_path).returncode == 0
+    assert getattr(SiteConfig.load(tmp_path / "sites/Control/site.toml"), job).reading.settled
+
+
+def test_a_released_config_is_settled_once_and_then_held_to_it(lab):
+    lab.init("abc")
+    config, rows = lab.home("a") / "site.toml", lab.folder / "rows.csv"
+    edit(config, calibrate={"reading": {}})
+    assert "settled now: format text" in run("site", config, "--check").stderr
+    again = run("site", config, "--check")
+    assert again.returncode == 0 and "settled" not in again.stderr
+    rows.write_text(rows.read_text().replace(",", ";"))
+    assert "calibrate-reading.json" in refusal("site", config, "--check")
 
 
 def test_one_row_cannot_change_how_a_site_reads_the_others(tmp_path):
     (data := tmp_path / "rows.csv").write_text("prediction,target\n" + "1,1.100\n" * 500)
-    assert set(own_table(data, "a", ReadOptions()).numbers("target")) == {1.1}
+    offer = Offer(data=data, reading=settle(data))
+    assert set(offer.table("a", 1).numbers("target")) == {1.1}
     data.write_text(data.read_text() + '1,"1.234,5"\n')
-    with pytest.raises(InputError, match="does not guess"):
-        own_table(data, "a", ReadOptions()).numbers("target")
+    with pytest.raises(InputError, match=r"row 502.*decimal mark"):
+        offer.table("a", 1).numbers("target")
+
+
+@pytest.mark.parametrize("job", ["calibrate", "survey", "train"])
+def test_a_cap_on_a_persons_rows_needs_a_person_column(tmp_path, job):
+    run("init", "--job", job, "--out", tmp_path)
+    config = tmp_path / "sites" / "Control" / "site.toml"
+    table = read_toml(config)[job]
+    table.get("problem", table)["task"]["rows_per_person"] = 2
+    edit(config, **{job: table})
+    assert f"needs a person column ({job}.reading.person)" in refusal("site", config, "--check")
+
+
+def test_the_check_writes_to_the_ledgers_disk_and_charges_nothing(lab):
+    lab.init("abc")
+    full = lab.start("site", lab.home("a"), "--check", faults=[fill_disk])
+    assert "ledger.sqlite cannot be used" in full.ends(1)
+    assert "ready" in run("site", lab.home("a"), "--check").stdout
+    assert lab.charges("a") == []
 
 
 def test_only_its_owner_can_declare_a_table_a_stream(tmp_path):
@@ -137,6 +172,8 @@ def test_mixed_up_parties_and_files_are_named(lab):
     assert "no rows of the site 'A'" in refusal("init", "--site", "A", rows, *own)
     assert not (lab.folder / "new").exists()
     rows.write_text(rows.read_text().replace("label", "outcome"))
+    assert "the header has 'outcome'" in refusal("site", home, "--check")
+    edit(home / "site.toml", calibrate={"reading": {}})
     assert "with calibrate.reading.label" in refusal("site", home, "--check")
     (home / "roster.toml").unlink()
     assert "the coordinator supplies it" in refusal("site", home, "--check")

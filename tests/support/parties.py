@@ -8,6 +8,7 @@ import json
 import multiprocessing
 import os
 import re
+import resource
 import signal
 import socket
 import sys
@@ -200,3 +201,9 @@ def skip_page():
     from fedcp.server.jobs.base import ServerJob
 
     ServerJob.write_report = lambda *_: None
+
+
+def fill_disk():
+    """Let no file grow past the size of an empty ledger."""
+    signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (16384, 16384))

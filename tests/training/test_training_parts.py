@@ -15,7 +15,7 @@ from fedcp.client.jobs.train.assignment import site_secret
 from fedcp.client.jobs.train.dataset import TrainingDataset
 from fedcp.client.site.ledger import Budget, MemoryLedger
 from fedcp.client.site.sqlite_ledger import SqliteLedger
-from fedcp.common.errors import BudgetError, FedcpWarning, InputError, RefusalError
+from fedcp.common.errors import BudgetError, InputError, RefusalError
 from fedcp.common.privacy.accounting import rho_for
 from fedcp.common.queries import FeatureMoments, RowCount, Split
 from fedcp.common.tables import as_table
@@ -188,9 +188,32 @@ def test_a_damaged_secret_stops_the_site_and_is_kept(tmp_path):
     assert (tmp_path / "assignment.json").read_text() == text
 
 
-def test_a_cap_without_a_person_column_is_pointed_out(tmp_path):
-    with pytest.warns(FedcpWarning, match="covers single rows"):
-        TrainingDataset.open(problem_of(rows_per_person=2), as_table(FRAME), tmp_path)
+def test_no_edit_of_the_file_changes_a_cost_or_a_begun_runs_answers(tmp_path):
+    def seen_by_the_server(later):
+        state, ledger = tmp_path / str(len(later)), MemoryLedger(Budget(np.inf))
+        first = site_of(TrainingDataset.open(PROBLEM, as_table(FRAME), state), ledger)
+        second = site_of(TrainingDataset.open(PROBLEM, as_table(later), state), ledger)
+        other, costs = Split(run="other", share=0.5), []
+        before = ask(site_of(first.dataset), scores())
+        assert (ask(site_of(second.dataset), scores()) == before).all()
+        asked = (first, count()), (second, scores()), (second, count(other)), (second, scores())
+        for site, query in asked:
+            ask(site, query, WHOLE_BUDGET)
+            costs.append(ledger.epsilon())
+        return costs
+
+    costs = seen_by_the_server(FRAME)
+    assert costs[0] == costs[1] < costs[2] < costs[3]  # the first split was let go, so it is new
+    assert seen_by_the_server(FRAME[5:].replace(FRAME.x[9], 999)) == costs
+
+
+def test_a_split_that_is_divided_anew_answers_from_its_new_rows(tmp_path):
+    ask(site_of(TrainingDataset.open(PROBLEM, as_table(FRAME), tmp_path)), count())
+    site = site_of(TrainingDataset.open(PROBLEM, as_table(FRAME[:100]), tmp_path))
+    kept = ask(site, scores()).sum()
+    ask(site, count(Split(run="other", share=0.5)))
+    assert ask(site, scores()).sum() < kept / 2
+    assert stat.S_IMODE((tmp_path / "split.npz").stat().st_mode) == 0o600
 
 
 @pytest.mark.parametrize("shape", [(1, 7), (5, 33), (1, 9000), (2, 9000), (1, 20_000)])

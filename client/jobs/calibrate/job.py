@@ -9,15 +9,16 @@ import numpy as np
 from pydantic import model_validator
 
 from ....common.conformal.inputs import ClassPositions
+from ....common.conformal.rows import require_persons
 from ....common.conformal.task import SCORE_KINDS, Task
 from ....common.errors import InputError
 from ....common.files.config_values import ConfigPath
 from ....common.jobs.calibrate import CalibrateJob
 from ....common.messages.outcome import Outcome
-from ....common.tables import cases_from
+from ....common.tables import cases_from, read_table
 from ....common.tables.mixes import label_counts_from
 from ...calibration import Calibration
-from ..base import Offer, SiteJob, own_table
+from ..base import Offer, SiteJob, own_rows
 from .dataset import ScoreDataset
 
 __all__ = ["Calibrate", "CalibrateOffer"]
@@ -46,20 +47,22 @@ class Calibrate(SiteJob):
     def load(self, offer: CalibrateOffer, site: str, state: Path) -> ScoreDataset:
         task, options = offer.task, offer.reading
         classes = task.classes or None
-        if offer.data.suffix == ".npz":
+        if not offer.is_table:
             given = _arrays(offer.data, len(task.classes))
+            require_persons(task.rows_per_person, given.get("persons"), "an array called persons")
         else:
-            table = own_table(offer.data, site, options)
+            table = offer.table(site, task.rows_per_person)
             cases = cases_from(table, options, kind=SCORE_KINDS[task.score], classes=classes)
             given = {"outputs": cases.outputs, "truth": cases.named_truth, "persons": cases.persons}
         if options.person and given.get("persons") is None:
             raise InputError(f"{offer.data} has no array called persons")
+        # No answer depends on the next two files, so they are read as any other is.
         plain = replace(options.for_another_file(), person=None)
         if offer.label_counts:
-            table = own_table(offer.label_counts, site, plain)
+            table = own_rows(read_table(offer.label_counts, plain), site, plain)
             given["label_counts"] = label_counts_from(table, plain, task.classes)
         if offer.unlabelled:
-            table = own_table(offer.unlabelled, site, plain)
+            table = own_rows(read_table(offer.unlabelled, plain), site, plain)
             given["unlabelled"] = cases_from(
                 table, plain, classes=classes, need_truth=False
             ).outputs

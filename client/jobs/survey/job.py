@@ -9,7 +9,7 @@ from ....common.jobs.choices import Choices
 from ....common.jobs.survey import SurveyJob
 from ....common.queries.survey import SurveyTask
 from ...site.release import Dataset
-from ..base import Offer, SiteJob, own_table
+from ..base import Offer, SiteJob
 
 __all__ = ["Survey", "SurveyOffer"]
 
@@ -31,7 +31,7 @@ class Survey(SiteJob):
         from .dataset import Allowance, SurveyDataset
 
         allowed = offer.model_dump(exclude={"data", "reading", "task"}, exclude_none=True)
-        table = own_table(offer.data, site, offer.reading)
+        table = offer.table(site, offer.task.rows_per_person)
         return SurveyDataset.from_table(offer.task, table, offer.reading, Allowance(**allowed))
 
     def terms_from(self, choices: Choices) -> dict[str, Any]:

@@ -5,9 +5,10 @@ independent, even among duplicates. And whatever the key, one more row adds one 
 and leaves the other entries as they were: that is what lets the parts' costs compose in parallel.
 With a person column, the lot is a hash of the person's name.
 
-An edit can move a row: correct one of its cells, or delete its twin. The server may ask about an
-old split for ever, so the ledger's name for a partition covers the rows too. After any edit, what
-was spent before and what is spent after add up.
+An edit can move a row: correct one of its cells, or delete its twin. So a split is of the rows as
+they were when it was first asked about. It holds them, under a random name for the ledger, and a
+real site keeps it on disk until the run ends. What a request costs then follows from the requests
+before it, and never from the file.
 """
 
 import hashlib
@@ -15,12 +16,13 @@ import hmac
 import json
 import secrets
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, fields
 from pathlib import Path
 
 import numpy as np
 
-from ....common.files.atomic import PathLike
+from ....common.files.atomic import PathLike, atomic_writer
 from ....common.files.documents import open_document, write_document
 from ....common.queries import Split
 from ....common.training.model import Problem
@@ -51,12 +53,16 @@ def site_secret(state: PathLike) -> bytes:
 
 @dataclass(frozen=True, eq=False)
 class Parts:
-    """Positions of the rows. A training unit's rows are consecutive, `sizes` of each.
+    """One split of the rows `raw` and `labels`, which the ledger knows as `name`.
 
-    `draws` holds each calibration row's number for a randomised score. Like its lot, that depends
-    on no other row, and is the same after a restart.
+    `training` and `calibration` are positions. A training unit's rows are consecutive, `sizes` of
+    each. `draws` holds each calibration row's number for a randomised score. Like its lot, that
+    depends on no other row.
     """
 
+    name: str
+    raw: Floats
+    labels: Ints
     training: Ints
     sizes: Ints
     calibration: Ints
@@ -64,28 +70,47 @@ class Parts:
 
 
 class Assigner:
-    """Divides one site's rows, for any split that the server names."""
+    """Divides one site's rows, for any split that the server names. `kept` holds the latest."""
 
-    def __init__(self, secret: bytes, problem: Problem, rows: FeatureRows) -> None:
+    def __init__(
+        self, secret: bytes, problem: Problem, rows: FeatureRows, kept: Path | None = None
+    ) -> None:
         self._secret = hmac.digest(secret, json.dumps(problem.model_dump()).encode(), "sha256")
-        self._persons = rows.persons
+        self._rows, self._kept = rows, kept
         self._person_names = [name.encode(errors="surrogatepass") for name in rows.person_names]
         self._row_names = list(self._name_rows(rows))
-        self._contents = hashlib.sha256(b"".join(sorted(self._row_names))).digest()
-
-    def partition(self, split: Split) -> str:
-        """Return the ledger's name for a split. Whatever could move a row changes that name."""
-        name = hmac.digest(self._key(split, "partition"), self._contents, "sha256")
-        return f"{split.run}/{name[:16].hex()}"
+        self._name = secrets.token_hex(16)  # of these rows, of which it tells nothing
 
     def parts(self, split: Split) -> Parts:
-        key, persons = self._key(split, "lots"), self._persons
+        """Return the kept parts, if they are of this split, or else divide the present rows."""
+        terms = self._key(split, f"terms, by person: {self._rows.persons is not None}").hex()
+        if self._kept is None:
+            return self._divide(split, f"{self._name}/{split.share}")
+        with suppress(Exception), np.load(self._kept, allow_pickle=False) as saved:
+            if str(saved["terms"]) == terms:  # a lost or damaged file only means a new name
+                arrays = {field.name: saved[field.name] for field in fields(Parts)}
+                return Parts(**arrays | {"name": str(arrays["name"])})
+        parts = self._divide(split, secrets.token_hex(16))
+        with atomic_writer(self._kept, private=True) as file:
+            np.savez(file, terms=terms, **vars(parts))
+        return parts
+
+    def forget(self) -> None:
+        """Delete the copy of the rows, once the run is over."""
+        if self._kept is not None:
+            self._kept.unlink(missing_ok=True)
+
+    def _divide(self, split: Split, name: str) -> Parts:
+        key, persons = self._key(split, "lots"), self._rows.persons
         if persons is None:
             lots, units = _uniform(key, self._row_names), np.arange(len(self._row_names))
         else:
             lots, units = _uniform(key, self._person_names)[persons], persons
         training, others = np.flatnonzero(lots < split.share), np.flatnonzero(lots >= split.share)
         return Parts(
+            f"{split.run}/{name}",
+            self._rows.raw,
+            self._rows.labels,
             training[np.argsort(units[training], kind="stable")],
             np.unique(units[training], return_counts=True)[1],
             others,

@@ -1,15 +1,15 @@
 """The rows behind a training run's queries, and the site's finishing step."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from pathlib import Path
 from typing import TYPE_CHECKING, Self, cast
 
 import numpy as np
 
 from ....common.conformal.inputs import ClassPositions
-from ....common.errors import FedcpWarning, ProtocolError, RefusalError
+from ....common.errors import ProtocolError, RefusalError
 from ....common.files.atomic import PathLike
 from ....common.jobs.train import TrainingOutcome
 from ....common.privacy.floating import SecureUniform, Uniform
@@ -54,7 +54,8 @@ class _Drawn:
 class TrainingDataset:
     """Every query carries its split and its model, so a restart loses nothing but caches.
 
-    `module` is the owner's name for a custom module. `rng` replaces the cryptographic sampling,
+    `module` is the owner's name for a custom module, and `kept` a real site's file for its split.
+    `rng` replaces the cryptographic sampling,
     in simulation only.
     """
 
@@ -66,18 +67,19 @@ class TrainingDataset:
         *,
         module: str | None = None,
         rng: np.random.Generator | None = None,
+        kept: Path | None = None,
     ) -> None:
         require_torch()
         from .custom import CustomModule  # torch loads now, and not while a request waits
 
         self.problem, self.rows = problem, rows
-        self._assigner = Assigner(secret, problem, rows)
+        self._assigner = Assigner(secret, problem, rows, kept)
         self._custom = None if module is None else CustomModule(module, problem)
         self._uniform: Uniform = rng or SecureUniform()
         self.parts: Callable[[Split], Parts] = lru_cache(1)(self._assigner.parts)
         self._inputs = lru_cache(1)(self._encode)
         self._gradients = lru_cache(1)(self._network)
-        self.scores = lru_cache(1)(self._score)
+        self._scores = lru_cache(1)(self._score)
 
     @classmethod
     def open(
@@ -91,12 +93,10 @@ class TrainingDataset:
     ) -> Self:
         """Return a real site's dataset, from its table and its state folder."""
         rows = FeatureRows.from_table(table, problem, reading or ReadOptions())
-        if rows.persons is None and problem.task.rows_per_person > 1:
-            message = (
-                "rows_per_person is set and no person column is named, so ε covers single rows"
-            )
-            warnings.warn(message, FedcpWarning, stacklevel=2)
-        return cls(problem, rows, site_secret(state), module=module)
+        return cls(problem, rows, site_secret(state), module=module, kept=Path(state, "split.npz"))
+
+    def scores(self, split: Split, model: Model) -> ScoreDataset:
+        return self._scores(self.parts(split), model)
 
     def check(self, query: Query) -> None:
         if not isinstance(query, PartQuery):
@@ -108,17 +108,18 @@ class TrainingDataset:
 
     def scope(self, query: Query) -> tuple[str, str]:
         assert isinstance(query, PartQuery)
-        return self._assigner.partition(query.split), query.part
+        return self.parts(query.split).name, query.part
 
     def total(self, query: Query, site: str, so_far: Ints) -> Ints:
         if isinstance(query, TrainedScores):
             return query.query.total(self.scores(query.split, query.model).rows, site, so_far)
         if isinstance(query, GradientSteps):
             return self._step(query, query.weights_at(site, so_far))
+        assert isinstance(query, FeatureMoments | RowCount)
+        parts = self.parts(query.split)
         if isinstance(query, FeatureMoments):
-            return query.total(self.rows.raw[self.parts(query.split).training])
-        assert isinstance(query, RowCount)
-        return np.array([UNIT * len(self.parts(query.split).sizes)], dtype=np.int64)
+            return query.total(parts.raw[parts.training])
+        return np.array([UNIT * len(parts.sizes)], dtype=np.int64)
 
     def finish(self, outcome: TrainingOutcome, site: str) -> TrainedCalibration:
         """Return the site's calibration of the final model. It sends nothing, and costs nothing."""
@@ -127,15 +128,17 @@ class TrainingDataset:
         if outcome.problem != self.problem:
             raise ProtocolError("the result's classes, score or features differ from this site's")
         self._check_model(outcome.model)
-        scores = self.scores(outcome.split, outcome.model)
+        parts, scores = self.parts(outcome.split), self.scores(outcome.split, outcome.model)
+        self._assigner.forget()
         if outcome.calibration.settings.guarantee == "approximate":
             # The training labels sharpen the label mix. The proved bound does without them, since
             # the model depends on them.
-            labels = self.rows.labels[self.parts(outcome.split).training]
+            labels = parts.labels[parts.training]
             counts = np.bincount(labels, minlength=self.problem.task.groups)
             scores = replace(scores, label_counts=counts.astype(np.float64))
         model = TrainedModel(self.problem, outcome.model, self._custom)
-        return TrainedCalibration(model, finish(outcome.calibration, site, scores))
+        calibration = finish(outcome.calibration, site, scores)
+        return TrainedCalibration(model, calibration, (len(parts.training), len(parts.calibration)))
 
     def _check_model(self, model: Model) -> None:
         if model.network == "custom":
@@ -151,13 +154,13 @@ class TrainingDataset:
         parts, model = self.parts(query.split), query.model
         sampled = self._uniform.random(len(parts.sizes)) < query.rate
         batch = parts.training[np.repeat(sampled, parts.sizes)]
-        inputs, labels = self._inputs(model.scaling)[batch], self.rows.labels[batch]
+        inputs, labels = self._inputs(parts, model.scaling)[batch], parts.labels[batch]
         gradients = self._gradients(model.network == "custom", model.hidden)
         total = gradients.total(weights, query.clip, inputs, labels, parts.sizes[sampled])
         return np.rint(total * (UNIT / query.clip)).astype(np.int64)
 
-    def _encode(self, scaling: Scaling) -> Floats:
-        return encode(self.problem.features, scaling, self.rows.raw)
+    def _encode(self, parts: Parts, scaling: Scaling) -> Floats:
+        return encode(self.problem.features, scaling, parts.raw)
 
     def _network(self, custom: bool, hidden: tuple[int, ...]) -> "ClippedGradients":
         from .gradients import BuiltInNetwork, ClippedGradients
@@ -166,11 +169,11 @@ class TrainingDataset:
             return ClippedGradients(self._custom)
         return ClippedGradients(BuiltInNetwork(self.problem.layer_sizes(hidden)))
 
-    def _score(self, split: Split, model: Model) -> ScoreDataset:
-        parts, trained = self.parts(split), TrainedModel(self.problem, model, self._custom)
+    def _score(self, parts: Parts, model: Model) -> ScoreDataset:
+        trained = TrainedModel(self.problem, model, self._custom)
         return ScoreDataset.from_outputs(
             self.problem.task,
-            trained.probabilities(self.rows.raw[parts.calibration]),
-            ClassPositions.of(self.rows.labels[parts.calibration]),
+            trained.probabilities(parts.raw[parts.calibration]),
+            ClassPositions.of(parts.labels[parts.calibration]),
             rng=cast(np.random.Generator, _Drawn(parts.draws)),
         )

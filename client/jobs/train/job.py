@@ -5,7 +5,7 @@ from pathlib import Path
 from ....common.jobs.train import TrainingOutcome, TrainJob
 from ....common.training.model import Problem
 from ....common.training.modules import ModuleName
-from ..base import Offer, SiteJob, own_table
+from ..base import Offer, SiteJob
 from .dataset import TrainingDataset
 from .trained import TrainedCalibration
 
@@ -22,7 +22,7 @@ class Train(SiteJob):
     libraries = (f"{__package__}.custom",)
 
     def load(self, offer: TrainOffer, site: str, state: Path) -> TrainingDataset:
-        table = own_table(offer.data, site, offer.reading)
+        table = offer.table(site, offer.problem.task.rows_per_person)
         return TrainingDataset.open(
             offer.problem, table, state, reading=offer.reading, module=offer.module
         )

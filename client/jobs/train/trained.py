@@ -106,6 +106,7 @@ class TrainedCalibration:
 
     model: TrainedModel
     calibration: Calibration
+    rows: tuple[int, int] | None = None  # that trained, and that calibrated
 
     @property
     def classes(self) -> tuple[str, ...]:
@@ -142,10 +143,13 @@ class TrainedCalibration:
     def with_privacy(self, privacy: dict[str, float], *, simulated_noise: bool = False) -> Self:
         """Return a copy that states what the run cost this site."""
         calibration = self.calibration.with_privacy(privacy, simulated_noise=simulated_noise)
-        return type(self)(replace(self.model, simulated_noise=simulated_noise), calibration)
+        model = replace(self.model, simulated_noise=simulated_noise)
+        return replace(self, model=model, calibration=calibration)
 
     def save(self, path: PathLike) -> None:
         body = {"calibration": self.calibration.document(), **self.model.document()}
+        if self.calibration.stays_at_site:  # ε covers any other file, and no exact count
+            body["rows"] = self.rows
         write_document(path, "trained-calibration", body, private=self.calibration.stays_at_site)
 
     @classmethod
@@ -156,7 +160,8 @@ class TrainedCalibration:
             calibration = Calibration.from_document(saved["calibration"])
             if calibration.task != model.problem.task:
                 raise ValueError("its model and its calibration are for different tasks")
-        return cls(model.with_module(module), calibration)
+            rows = saved.get("rows") and (int(saved["rows"][0]), int(saved["rows"][1]))
+        return cls(model.with_module(module), calibration, rows)
 
 
 def load_predictor(path: PathLike) -> Predictor:
