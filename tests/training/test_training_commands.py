@@ -99,7 +99,8 @@ def test_declared_settings_people_and_an_owners_module(tmp_path, monkeypatch):
     assert done.returncode == 0, done.stderr
     report = json.loads((tmp_path / "out" / "report.json").read_text())
     assert report["taken_from_rows"] == []
-    assert report["sites"]["north"]["rows"] == 600
+    north = report["sites"]["north"]
+    assert north["rows"] + north["training_rows"] == 600 and 100 < north["rows"] < 200
     assert "net.py" not in (tmp_path / "out" / "sites" / "north.json").read_text()
     use = "evaluate", "out/sites/north.json", "north.csv", "--json"
     assert "--module" in run(*use).stderr

@@ -103,7 +103,9 @@ def test_the_parts_share_one_budget_across_a_restart(tmp_path):
         for query in (count(), steps(), scores()):
             with pytest.raises(BudgetError):
                 ask(after, query, WHOLE_BUDGET / 100)
-    assert (trains(after.dataset)[::-1] == trains(before.dataset)).all()
+    assert (trains(after.dataset) == trains(before.dataset)).all()
+    anew = datasets_of(FRAME[::-1], secret=site_secret(tmp_path))
+    assert (trains(anew)[::-1] == trains(before.dataset)).all()
     assert stat.S_IMODE((tmp_path / "assignment.json").stat().st_mode) == 0o600
 
 
