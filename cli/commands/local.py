@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
+from ...common.conformal.calibrators import either
 from ...common.errors import InputError
 from ...common.files.atomic import refuse_to_replace
 from ...common.tables import ReadOptions
@@ -71,7 +72,7 @@ def _screening_flags(
 def local(
     *,
     file: Annotated[Path, Argument(metavar="FILE", help="The site's labelled rows.")],
-    calibrator: Annotated[str, Option(help="stable, conditional, band or online.")],
+    calibrator: Annotated[str, Option(help=f"{either()}.")],
     out: Annotated[
         Path | None,
         Option(metavar="FILE", help="The file to save, or a folder. By default, this folder."),

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 
 from typer import Option
 
+from ...common.conformal.calibrators import either
 from ...common.tables import ReadOptions
 from .. import options
 from ..output import print_table, progress_bar, say
@@ -44,9 +45,7 @@ def survey_flags(
 def survey(
     *,
     files: options.SiteFiles,
-    calibrator: Annotated[
-        list[str], Option(help="stable, conditional, band or online; or several, as A,B.")
-    ],
+    calibrator: Annotated[list[str], Option(help=f"{either()}; or several, as A,B.")],
     out: options.OutFolder,
     alpha: options.Alpha = 0.1,
     runtime: options.Runtime = "inprocess",

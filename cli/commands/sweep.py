@@ -6,6 +6,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Exit, Option
 
+from ...common.conformal.calibrators import either
 from ...common.errors import InputError
 from ...common.tables import ReadOptions
 from .. import options
@@ -28,7 +29,7 @@ def _grid_flags(
         str | None,
         _swept(
             "auto,local,pooled by default. Any method of fedcp simulate, or a local calibrator: "
-            "stable, conditional, band, online."
+            f"{either()}."
         ),
     ] = None,
     alpha: Annotated[str | None, _swept("0.1 by default.")] = None,

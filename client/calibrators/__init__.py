@@ -1,83 +1,13 @@
 """Site-local calibrators, usable with no federation."""
 
-from .band import BandOutlierWarning, BandRankWarning, PredictionBand
-from .conditional import (
-    CentredLogRatio,
-    KernelConditional,
-    RandomlyLocalized,
-    TopicProportions,
-    coverage_by_group,
-    coverage_by_region,
-    group_indicators,
-    kernel_quantile_path,
-)
-from .online import (
-    AdaptiveConformal,
-    ConformalPI,
-    ConformalPID,
-    LinearQuantileTracker,
-    OnlineTracker,
-    ScalarQuantileTracker,
-    compare_trackers,
-    lag_one_autocorrelation,
-    lobato_test,
-    long_run_coverage_bound,
-    mean_pinball_loss,
-    running_coverage,
-)
-from .stable import (
-    BoundedBagging,
-    FullConformal,
-    HuberNetwork,
-    HuberRidge,
-    HuberSGD,
-    KernelHuberRidge,
-    LooseBoundWarning,
-    MultiSplitConformal,
-    OracleConformal,
-    ScreeningResult,
-    SplitConformal,
-    StableConformal,
-    StableLearner,
-    benjamini_hochberg,
-)
+from . import band, conditional, online, stable
+from .band import *  # noqa: F403
+from .conditional import *  # noqa: F403
+from .online import *  # noqa: F403
+from .stable import *  # noqa: F403
 
-__all__ = [
-    "AdaptiveConformal",
-    "BandOutlierWarning",
-    "BandRankWarning",
-    "BoundedBagging",
-    "CentredLogRatio",
-    "ConformalPI",
-    "ConformalPID",
-    "FullConformal",
-    "HuberNetwork",
-    "HuberRidge",
-    "HuberSGD",
-    "KernelConditional",
-    "KernelHuberRidge",
-    "LinearQuantileTracker",
-    "LooseBoundWarning",
-    "MultiSplitConformal",
-    "OnlineTracker",
-    "OracleConformal",
-    "PredictionBand",
-    "RandomlyLocalized",
-    "ScalarQuantileTracker",
-    "ScreeningResult",
-    "SplitConformal",
-    "StableConformal",
-    "StableLearner",
-    "TopicProportions",
-    "benjamini_hochberg",
-    "compare_trackers",
-    "coverage_by_group",
-    "coverage_by_region",
-    "group_indicators",
-    "kernel_quantile_path",
-    "lag_one_autocorrelation",
-    "lobato_test",
-    "long_run_coverage_bound",
-    "mean_pinball_loss",
-    "running_coverage",
-]
+__all__: list[str] = []
+__all__ += band.__all__
+__all__ += conditional.__all__
+__all__ += online.__all__
+__all__ += stable.__all__

@@ -1,4 +1,4 @@
-"""The kernels that all calibrators share."""
+"""The kernels that all calibrators share, and the few formulas that go with them."""
 
 from dataclasses import dataclass
 
@@ -8,10 +8,19 @@ from scipy.spatial.distance import cdist, pdist
 from ...common.errors import InputError
 from ...common.validation import Floats, check_choice, check_count, check_positive
 
-__all__ = ["KERNELS", "RADIAL_KERNELS", "Kernel", "median_gamma", "pivoted_cholesky"]
+__all__ = [
+    "KERNELS",
+    "RADIAL_KERNELS",
+    "Kernel",
+    "median_gamma",
+    "pinball_loss",
+    "pivoted_cholesky",
+    "squared_norms",
+]
 
 RADIAL_KERNELS = ("rbf", "matern", "inverse_multiquadric")
 KERNELS = ("linear", "polynomial", *RADIAL_KERNELS)
+_BLOCK = 200_000  # kernel entries computed at a time
 
 
 @dataclass(frozen=True)
@@ -46,11 +55,19 @@ class Kernel:
             return self._of_squared_distance(cdist(left, right, "sqeuclidean"))
         return self._of_product(left @ right.T)
 
+    def product(self, left: Floats, right: Floats, weights: Floats) -> Floats:
+        """Return K(left, right) @ weights, a block of the matrix at a time."""
+        product = np.empty((len(left), *weights.shape[1:]))
+        step = max(1, _BLOCK // max(1, len(right)))
+        for start in range(0, len(left), step):
+            product[start : start + step] = self(left[start : start + step], right) @ weights
+        return product
+
     def diagonal(self, points: Floats) -> Floats:
         """Return k(x, x) for each row."""
         if self.name in RADIAL_KERNELS:
             return np.ones(len(points))
-        return self._of_product(np.einsum("ij,ij->i", points, points))
+        return self._of_product(squared_norms(points))
 
     def _of_product(self, product: Floats) -> Floats:
         if self.name == "linear":
@@ -66,6 +83,16 @@ class Kernel:
         r = np.sqrt(2 * self.nu * self.gamma * squared)
         factor = 1 if self.nu == 0.5 else 1 + r if self.nu == 1.5 else 1 + r + r * r / 3
         return factor * np.exp(-r)
+
+
+def squared_norms(rows: Floats) -> Floats:
+    """Return the squared length of each row."""
+    return np.einsum("ij,ij->i", rows, rows)
+
+
+def pinball_loss(residuals: Floats, alpha: float) -> Floats:
+    """Return the loss whose minimiser is the 1 − α quantile."""
+    return np.maximum((1 - alpha) * residuals, -alpha * residuals)
 
 
 def median_gamma(points: Floats, *, sample: int = 500) -> float:

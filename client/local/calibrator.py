@@ -6,11 +6,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from ...common.conformal.layout import Layout
+from ...common.conformal.layout import CALIBRATORS, Layout
 from ...common.errors import InputError
 from ...common.files.atomic import PathLike
 from ...common.files.documents import open_document, write_document
 from ...common.validation import Bools, Floats, check_choice, check_count, check_fraction
+from ..calibrators.saving import restored, state_of
 from .methods import Band, Conditional, Stable
 from .rows import Rows
 from .tracking import Online
@@ -18,12 +19,7 @@ from .tracking import Online
 __all__ = ["LocalCalibrator", "fitting_rows", "sets_within"]
 
 _KIND = "local-calibrator"
-_METHODS: dict[str, Any] = {
-    "stable": Stable,
-    "conditional": Conditional,
-    "band": Band,
-    "online": Online,
-}
+_METHODS: dict[str, Any] = {k.__name__.lower(): k for k in (Stable, Conditional, Band, Online)}
 _FEWEST_ROWS = 6
 _LARGEST = 1e100
 _STATEMENTS = {
@@ -91,6 +87,7 @@ class LocalCalibrator:
 
     def save(self, path: PathLike) -> None:
         """Write JSON that only its owner may read."""
+        state = state_of(self.method)
         body = {
             "notice": "This file holds exact values of a site's rows. It stays at that site.",
             "calibrator": self.name,
@@ -102,7 +99,7 @@ class LocalCalibrator:
             "layout": self.layout.model_dump(),
             "truth": self.truth,
             "positive": self.positive,
-            "state": self.method.get_state(),
+            "state": state.pop("centring", {}) | state,
         }
         write_document(path, _KIND, body, private=True, indent=None)
 
@@ -110,7 +107,8 @@ class LocalCalibrator:
     def load(cls, path: PathLike) -> Self:
         """Open a file that `save` or `fedcp local` wrote."""
         with open_document(path, _KIND) as document:
-            name = check_choice(document["calibrator"], "calibrator", _METHODS)
+            name = check_choice(document["calibrator"], "calibrator", CALIBRATORS)
+            state = {"centring": document["state"]} | document["state"]
             loaded = cls(
                 name,
                 check_fraction(document["alpha"], "alpha"),
@@ -118,7 +116,7 @@ class LocalCalibrator:
                 check_count(document["rows"], "rows"),
                 check_choice(document["guarantee"], "guarantee", ("exact", "approximate")),
                 str(document["fingerprint"]),
-                _METHODS[name].from_state(document["state"]),
+                restored(_METHODS[name], state, "state"),
                 *(document[field] and str(document[field]) for field in ("truth", "positive")),
             )
             loaded._try_out()

@@ -1,8 +1,7 @@
 """What the calibrators for exchangeable rows learn first, from rows that give no score."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 from ...common.errors import InputError
 from ...common.validation import Floats
@@ -44,14 +43,6 @@ class Centring:
         if centres is None:
             raise InputError("this calibrator needs each row's prediction")
         return points, centres
-
-    def get_state(self) -> dict[str, Any]:
-        return {"encoder": vars(self.encoder), "mean": self.mean and vars(self.mean)}
-
-    @classmethod
-    def from_state(cls, state: Mapping[str, Any]) -> Self:
-        mean = None if state["mean"] is None else MeanModel.from_state(state["mean"])
-        return cls(Encoder.from_state(state["encoder"]), mean)
 
 
 def halves(rows: Rows) -> tuple[Rows, Rows]:

@@ -1,9 +1,9 @@
 """Turning raw columns into standardised numbers, by rules learnt from a few of the rows."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from ...common.errors import warn
 from ...common.tables.names import listed, shown
 from ...common.tables.spellings import is_missing, spellings
 from ...common.validation import Floats, as_vector
+from ..calibrators.saving import Vector
 from .rows import Rows, Texts
 
 __all__ = ["Encoder", "common_levels", "indicators", "recognised", "respelled"]
@@ -30,10 +31,13 @@ class Encoder:
     """
 
     outputs: bool
-    means: Floats
-    factors: Floats  # 1 / the standard deviation, or 0 for a constant column
+    means: Vector
+    factors: Vector  # 1 / the standard deviation, or 0 for a constant column
     flagged: list[int]
     levels: list[list[str]]
+
+    def __post_init__(self) -> None:
+        as_vector(self.factors, "factors", rows=len(self.means))
 
     @classmethod
     def learn(cls, rows: Rows, *, outputs: bool) -> Self:
@@ -57,17 +61,6 @@ class Encoder:
         columns = [scaled, np.isnan(values[:, self.flagged]), *(indicators(*c) for c in categories)]
         points = np.hstack(columns, dtype=np.float64)
         return points if points.shape[1] else np.zeros((len(rows), 1))
-
-    @classmethod
-    def from_state(cls, state: Mapping[str, Any]) -> Self:
-        means = as_vector(state["means"], "means")
-        return cls(
-            bool(state["outputs"]),
-            means,
-            as_vector(state["factors"], "factors", rows=len(means)),
-            [int(column) for column in state["flagged"]],
-            [[str(level) for level in levels] for levels in state["levels"]],
-        )
 
 
 def common_levels(column: Texts, least: int) -> list[str]:

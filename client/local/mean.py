@@ -1,14 +1,14 @@
 """The model that centres the intervals, for a table with no prediction column."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from ...common.validation import Floats, as_floats, as_vector
+from ...common.validation import Floats
 from ..calibrators.kernels import median_gamma
+from ..calibrators.saving import Matrix, Vector
 
 __all__ = ["MeanModel"]
 
@@ -21,9 +21,9 @@ _CHUNK = 2**14
 class MeanModel:
     """Ridge regression on the features, and on Gaussian bumps around some rows if those help."""
 
-    anchors: Floats
+    anchors: Matrix
     gamma: float
-    weights: Floats
+    weights: Vector
     intercept: float
 
     @classmethod
@@ -42,15 +42,9 @@ class MeanModel:
         values = [_design(chunk, self.anchors, self.gamma) @ self.weights for chunk in chunks]
         return self.intercept + np.concatenate(values)
 
-    @classmethod
-    def from_state(cls, state: Mapping[str, Any]) -> Self:
-        weights = as_vector(state["weights"], "weights")
-        count = len(state["anchors"])
-        anchors = as_floats(state["anchors"], "anchors").reshape(count, len(weights) - count)
-        return cls(anchors, float(state["gamma"]), weights, float(state["intercept"]))
-
 
 def _design(points: Floats, anchors: Floats, gamma: float) -> Floats:
+    anchors = anchors.reshape(len(anchors), points.shape[1])  # saved, none have no width
     return np.hstack([points, np.exp(-gamma * cdist(points, anchors, "sqeuclidean"))])
 
 

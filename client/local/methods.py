@@ -5,14 +5,12 @@ come from rows that give no score, so the coverage guarantee is the calibrator's
 """
 
 import warnings
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Annotated, Self
 
 import numpy as np
 
-from ...common.errors import InputError
-from ...common.validation import Floats, check_count, check_positive
+from ...common.validation import Floats, check_positive
 from ..calibrators import HuberRidge, KernelConditional, PredictionBand, StableConformal
 from ..calibrators.band import BandOutlierWarning
 from ..calibrators.kernels import median_gamma
@@ -37,7 +35,7 @@ class Stable:
     """
 
     centring: Centring
-    unit: float
+    unit: Annotated[float, check_positive]
     model: StableConformal
 
     @staticmethod
@@ -74,14 +72,6 @@ class Stable:
             influences=model.learner_.influence(design),
         )
 
-    def get_state(self) -> dict[str, Any]:
-        return self.centring.get_state() | {"unit": self.unit, "model": self.model.get_state()}
-
-    @classmethod
-    def from_state(cls, state: Mapping[str, Any]) -> Self:
-        unit, model = check_positive(state["unit"], "unit"), state["model"]
-        return cls(Centring.from_state(state), unit, StableConformal.from_state(model))
-
 
 @dataclass(frozen=True)
 class Conditional:
@@ -115,21 +105,6 @@ class Conditional:
             points, centres, features=_linear(rows, self.groups), uniforms=keys / 2.0**64
         )
 
-    def get_state(self) -> dict[str, Any]:
-        return self.centring.get_state() | {
-            "groups": self.groups,
-            "salt": self.salt,
-            "model": self.model.get_state(),
-        }
-
-    @classmethod
-    def from_state(cls, state: Mapping[str, Any]) -> Self:
-        groups, salt = state["groups"], check_count(state["salt"], "salt", least=0)
-        if not (isinstance(groups, list) and all(isinstance(name, str) for name in groups)):
-            raise InputError("groups must be a list of names")
-        model = KernelConditional.from_state(state["model"])
-        return cls(Centring.from_state(state), groups, salt, model)
-
 
 @dataclass(frozen=True)
 class Band:
@@ -153,13 +128,6 @@ class Band:
 
     def intervals(self, rows: Rows, seed: int) -> Floats:
         return self.model.predict_interval(*self.centring(rows))
-
-    def get_state(self) -> dict[str, Any]:
-        return self.centring.get_state() | {"model": self.model.get_state()}
-
-    @classmethod
-    def from_state(cls, state: Mapping[str, Any]) -> Self:
-        return cls(Centring.from_state(state), PredictionBand.from_state(state["model"]))
 
 
 def _linear(rows: Rows, groups: list[str]) -> Floats:

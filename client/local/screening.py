@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from ...common.conformal.calibrators import EXCHANGEABLE, either
 from ...common.errors import InputError
 from ...common.validation import Floats, check_fraction
 from ..calibrators import ScreeningResult, benjamini_hochberg
@@ -20,7 +21,7 @@ def screen(
 ) -> ScreeningResult:
     """The stable calibrator uses its bound. The other two rank candidates by their centres."""
     if calibrator == "online":
-        raise InputError("screening needs exchangeable rows; use stable, conditional or band")
+        raise InputError(f"screening needs exchangeable rows; use {either(EXCHANGEABLE)}")
     if not math.isfinite(threshold):
         raise InputError(f"the threshold must be a finite number, not {threshold}")
     fdr, rows = check_fraction(fdr, "fdr"), fitting_rows(rows).shuffled(seed)

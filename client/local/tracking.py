@@ -1,14 +1,15 @@
 """The online calibrator on a table, whose rows are the steps of a stream, in order."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Self
+from functools import partial
+from typing import Annotated, Self
 
 import numpy as np
 
 from ...common.errors import InputError
 from ...common.validation import Floats, as_vector
 from ..calibrators import LinearQuantileTracker
+from ..calibrators.stable.base import around
 from .encoding import Encoder
 from .mean import MeanModel
 from .rows import Rows
@@ -28,7 +29,7 @@ class _Forecaster:
     mean: MeanModel
     level: float
     spread: float
-    recent: Floats
+    recent: Annotated[Floats, partial(as_vector, rows=_LAGS)]
 
     @classmethod
     def fit(cls, rows: Rows) -> tuple[Self, Floats]:
@@ -43,19 +44,6 @@ class _Forecaster:
     def __call__(self, rows: Rows) -> Floats:
         lags = (_lagged(rows.targets, self.recent) - self.level) / self.spread
         return self.mean(np.hstack([self.encoder(rows), lags]))
-
-    def get_state(self) -> dict[str, Any]:
-        return vars(self) | {"encoder": vars(self.encoder), "mean": vars(self.mean)}
-
-    @classmethod
-    def from_state(cls, state: Mapping[str, Any]) -> Self:
-        return cls(
-            Encoder.from_state(state["encoder"]),
-            MeanModel.from_state(state["mean"]),
-            float(state["level"]),
-            float(state["spread"]),
-            as_vector(state["recent"], "recent", rows=_LAGS),
-        )
 
 
 @dataclass(frozen=True)
@@ -86,17 +74,7 @@ class Online:
             raise InputError("this calibrator needs each row's prediction")
         tracker = LinearQuantileTracker.from_state(self.model.get_state())
         radii = np.maximum(tracker.run(np.abs(rows.targets - centres)), 0)
-        return np.column_stack([centres - radii, centres + radii])
-
-    def get_state(self) -> dict[str, Any]:
-        forecaster = self.forecaster and self.forecaster.get_state()
-        return {"forecaster": forecaster, "model": self.model.get_state()}
-
-    @classmethod
-    def from_state(cls, state: Mapping[str, Any]) -> Self:
-        saved = state["forecaster"]
-        forecaster = None if saved is None else _Forecaster.from_state(saved)
-        return cls(forecaster, LinearQuantileTracker.from_state(state["model"]))
+        return around(centres, radii)
 
 
 def _lagged(targets: Floats, earlier: Floats) -> Floats:

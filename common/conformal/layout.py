@@ -1,6 +1,6 @@
 """Which columns of a table a local calibrator reads, and as what."""
 
-from typing import Annotated, Literal, Self, get_args
+from typing import Annotated, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
@@ -8,11 +8,10 @@ from ..errors import InputError
 from ..limits import MAX_CLASSES
 from ..validation import check_choice
 from ..values import Name, Value
+from .calibrators import CALIBRATORS, FOR_CLASSES, CalibratorName, either
 
 __all__ = ["CALIBRATORS", "MAX_FEATURES", "CalibratorName", "Layout"]
 
-CalibratorName = Literal["stable", "conditional", "band", "online"]
-CALIBRATORS: tuple[CalibratorName, ...] = get_args(CalibratorName)
 MAX_FEATURES = 2000
 
 _Columns = Annotated[
@@ -58,8 +57,8 @@ class Layout(Value):
     def check_serves(self, calibrator: str) -> None:
         """Refuse a calibrator that is unknown, or has no meaning for such a table."""
         check_choice(calibrator, "calibrator", CALIBRATORS)
-        if self.classes and calibrator in ("stable", "band"):
+        if self.classes and calibrator not in FOR_CLASSES:
             raise InputError(
                 f"the {calibrator} calibrator gives intervals for a numeric target, and this table "
-                "has classes; use conditional or online"
+                f"has classes; use {either(FOR_CLASSES)}"
             )

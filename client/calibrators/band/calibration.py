@@ -1,6 +1,8 @@
 """The two ways to choose 1 + δ from the scores (y − m(x))² / v(x) of held-out rows."""
 
 import math
+from numbers import Real
+from typing import Any
 
 import numpy as np
 
@@ -8,7 +10,7 @@ from ....common.conformal.quantiles import conformal_quantile, conformal_rank
 from ....common.errors import InputError
 from ....common.validation import Floats
 
-__all__ = ["CALIBRATIONS", "calibrate"]
+__all__ = ["CALIBRATIONS", "calibrate", "check_delta"]
 
 CALIBRATIONS = ("split", "dyadic")
 
@@ -25,6 +27,15 @@ def calibrate(
     rank = len(scores) - math.floor(0.75 * alpha * len(scores) * (1 + 1e-13))
     guarantee = "exact" if rank >= conformal_rank(len(scores), alpha) else "approximate"
     return _dyadic_search(np.sort(scores)[rank - 1], scores, max_delta), guarantee
+
+
+def check_delta(value: Any, name: str) -> float | None:
+    """Return `value` if it is None, or a finite number that leaves 1 + δ at zero or more."""
+    if value is None:
+        return None
+    if not isinstance(value, Real) or not -1 <= float(value) < np.inf:
+        raise InputError(f"{name} must be a finite number, −1 or more, not {value!r}")
+    return float(value)
 
 
 def _dyadic_search(needed: float, scores: Floats, max_delta: float | None) -> float:

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 
 from ....common.errors import FedcpWarning, InputError, SolverError
-from .model import Band, Problem
+from .model import Band, FactoredRows
 
 __all__ = ["BandOutlierWarning", "BandRankWarning", "warn_if_capped", "warn_if_outlier"]
 
@@ -21,7 +21,7 @@ class BandRankWarning(FedcpWarning):
     """A kernel's rank was capped, so the band is the best of a smaller family."""
 
 
-def warn_if_capped(problem: Problem) -> bool:
+def warn_if_capped(problem: FactoredRows) -> bool:
     """Say which kernels the rank cap cut short, and return whether any was."""
     cuts = [
         f"the {role} kernel's factor misses up to {100 * factor.left_out:.2g}% of k(x, x)"
@@ -30,7 +30,7 @@ def warn_if_capped(problem: Problem) -> bool:
     ]
     if cuts:
         warnings.warn(
-            f"the rank was capped at {problem.settings.max_rank}: {' and '.join(cuts)}. The band "
+            f"the rank was capped at {problem.family.max_rank}: {' and '.join(cuts)}. The band "
             "still holds every training row, and calibration stays valid. If much is missed, "
             "raise max_rank or lower the kernel's gamma",
             BandRankWarning,
@@ -39,7 +39,7 @@ def warn_if_capped(problem: Problem) -> bool:
     return bool(cuts)
 
 
-def warn_if_outlier(problem: Problem, gamma: float, band: Band) -> int | None:
+def warn_if_outlier(problem: FactoredRows, gamma: float, band: Band) -> int | None:
     """Name the row, if there is one, without which the band is under half as wide.
 
     Only a row whose residual is twice every other's costs a second fit. Residuals are taken from
@@ -56,7 +56,7 @@ def warn_if_outlier(problem: Problem, gamma: float, band: Band) -> int | None:
         return None
     points = problem.points[others]
     try:
-        without = Problem(points, problem.targets[others], problem.settings).fit(gamma).band
+        without = FactoredRows(points, problem.targets[others], problem.family).fit(gamma).band
     except (InputError, SolverError):
         evidence = f"its residual is over {_STANDS_OUT:g} times every other row's"
     else:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -18,20 +19,40 @@ from ....common.validation import (
     check_fraction,
     check_positive,
 )
-from ..inputs import as_generator, column_names, keep_names
-from .calibration import CALIBRATIONS, calibrate
+from ..inputs import (
+    as_generator,
+    as_scores,
+    by_name,
+    column_names,
+    fitted_columns,
+    keep_names,
+    training_rows,
+)
+from ..saving import Bound, Saveable, restore_fitted, restored, settings_of
+from .calibration import CALIBRATIONS, calibrate, check_delta
 from .diagnostics import warn_if_capped, warn_if_outlier
-from .inputs import as_points, as_targets, as_validation, check_delta, read_settings
-from .model import Problem
-from .state import estimator_state, restore_estimator
+from .model import Band, BandFamily, FactoredRows
 from .tuning import choose_gamma, natural_gamma
 
 __all__ = ["PredictionBand"]
 
 _VANISHING_GAMMA = 1e-9
+_FITTED = {
+    "objective_": float,
+    "duality_gap_": float,
+    "rank_": int,
+    "mean_rank_": int,
+    "rank_capped_": bool,
+    "threshold_": Bound,
+    "guarantee_": str,
+    "n_features_in_": int,
+    "gamma_": float | None,
+    "outlier_": int | None,
+}
 
 
-class PredictionBand(BaseEstimator):
+@dataclass(eq=False, repr=False)
+class PredictionBand(Saveable, BaseEstimator):
     """The band m(x) ± √((1 + δ) v(x)) of Liang's "Universal Prediction Band via Semi-Definite
     Programming". `fit` finds the simplest variance v that holds every training row, and
     `conformalize` chooses δ on other rows. Features are used as given.
@@ -72,44 +93,26 @@ class PredictionBand(BaseEstimator):
     (True, 'exact')
     """
 
-    def __init__(
-        self,
-        alpha: float = 0.1,
-        *,
-        gamma: float | None = None,
-        mean_kernel: str = "rbf",
-        mean_gamma: float | None = None,
-        mean_degree: int = 2,
-        mean_coef0: float = 1.0,
-        variance_kernel: str = "rbf",
-        variance_gamma: float | None = None,
-        variance_degree: int = 2,
-        variance_coef0: float = 1.0,
-        center: bool = False,
-        max_rank: int = 200,
-        variance_floor: float = 0.01,
-        calibration: str = "split",
-        max_delta: float | None = None,
-        delta: float | None = None,
-        random_state: int | np.random.RandomState | None = 0,
-    ) -> None:
-        self.alpha = alpha
-        self.gamma = gamma
-        self.mean_kernel = mean_kernel
-        self.mean_gamma = mean_gamma
-        self.mean_degree = mean_degree
-        self.mean_coef0 = mean_coef0
-        self.variance_kernel = variance_kernel
-        self.variance_gamma = variance_gamma
-        self.variance_degree = variance_degree
-        self.variance_coef0 = variance_coef0
-        self.center = center
-        self.max_rank = max_rank
-        self.variance_floor = variance_floor
-        self.calibration = calibration
-        self.max_delta = max_delta
-        self.delta = delta
-        self.random_state = random_state
+    alpha: float = 0.1
+    _: KW_ONLY
+    gamma: float | None = None
+    mean_kernel: str = "rbf"
+    mean_gamma: float | None = None
+    mean_degree: int = 2
+    mean_coef0: float = 1.0
+    variance_kernel: str = "rbf"
+    variance_gamma: float | None = None
+    variance_degree: int = 2
+    variance_coef0: float = 1.0
+    center: bool = False
+    max_rank: int = 200
+    variance_floor: float = 0.01
+    calibration: str = "split"
+    max_delta: float | None = None
+    delta: float | None = None
+    random_state: int | np.random.RandomState | None = 0
+
+    _version_key = "state_version"
 
     def fit(
         self,
@@ -128,20 +131,20 @@ class PredictionBand(BaseEstimator):
         threshold = 1 + (check_delta(self.delta, "delta") or 0.0)
         if self.gamma is not None:
             check_positive(self.gamma, "gamma", allow_zero=True)
-        points, names = as_matrix(X, "X"), column_names(X)
-        if points.size == 0:
-            raise InputError(f"X needs at least one row and one column, not {points.shape}")
-        targets = as_targets(y, "y", len(points))
-        settings = read_settings(vars(self), points, learn_mean=predictions is None)
+        points, names = training_rows(X, y)[0], column_names(X)
+        targets = _as_targets(y, "y", len(points))
+        settings = BandFamily.of(vars(self), points, learn_mean=predictions is None)
 
         gamma = 0.0
         if predictions is not None:
-            given = as_targets(predictions, "predictions", len(points))
-            problem = Problem(points, targets - given, settings, np.abs(targets) + np.abs(given))
+            given = _as_targets(predictions, "predictions", len(points))
+            problem = FactoredRows(
+                points, targets - given, settings, np.abs(targets) + np.abs(given)
+            )
         else:
-            problem = Problem(points, targets, settings)
+            problem = FactoredRows(points, targets, settings)
             if self.gamma is None:
-                held = as_validation(validation, points.shape[1], names)
+                held = _as_validation(validation, points.shape[1], names)
                 gamma = choose_gamma(problem, held, as_generator(self.random_state))
             else:
                 gamma = float(self.gamma) or _VANISHING_GAMMA * natural_gamma(problem)
@@ -164,7 +167,7 @@ class PredictionBand(BaseEstimator):
     ) -> Self:
         """Choose δ on rows that `fit` has not seen."""
         points = self._points(X)
-        residuals = as_targets(y, "y", len(points)) - self._centres(points, predictions)
+        residuals = _as_targets(y, "y", len(points)) - self._centres(points, predictions)
         scores = residuals**2 / self._band.variances(points)
         self.threshold_, self.guarantee_ = calibrate(scores, *self._calibration_settings())
         keep_names(self, list(getattr(self, "feature_names_in_", ())) or column_names(X))
@@ -200,15 +203,23 @@ class PredictionBand(BaseEstimator):
             widths *= 1 + 1e-13
         return np.column_stack([centres - widths, centres + widths])
 
-    def get_state(self) -> dict[str, Any]:
-        """Return the fitted band as plain values. They include features of training rows."""
+    def _state(self) -> dict[str, Any]:
         check_is_fitted(self)
-        return estimator_state(self)
+        fitted = {name: getattr(self, name) for name in _FITTED}
+        if hasattr(self, "feature_names_in_"):
+            fitted["feature_names_in_"] = list(self.feature_names_in_)
+        band = {name: part for name, part in vars(self._band).items() if part is not None}
+        return {"params": settings_of(self), "fitted": fitted, "band": band}
 
     @classmethod
-    def from_state(cls, state: Mapping[str, Any]) -> Self:
-        """Rebuild a band from `get_state`, directly or after a round trip through JSON."""
-        return restore_estimator(cls, state)
+    def _restore(cls, state: Mapping[str, Any]) -> Self:
+        model = cls(**state["params"])
+        restore_fitted(model, state["fitted"], _FITTED)
+        check_choice(model.guarantee_, "guarantee_", ("exact", "approximate", "heuristic"))
+        model._restore_names(state["fitted"].get("feature_names_in_"), model.n_features_in_)
+        model._band = restored(Band, state["band"], "band")
+        model._band.check(model.n_features_in_)
+        return model
 
     def _calibration_settings(self) -> tuple[float, str, float | None]:
         return (
@@ -219,7 +230,7 @@ class PredictionBand(BaseEstimator):
 
     def _points(self, X: ArrayLike) -> Floats:
         check_is_fitted(self)
-        return as_points(X, "X", self.n_features_in_, getattr(self, "feature_names_in_", None))
+        return as_matrix(fitted_columns(self, X), "X", columns=self.n_features_in_)
 
     def _centres(self, points: Floats, predictions: ArrayLike | None) -> Floats:
         if self._band.mean is None:
@@ -229,3 +240,22 @@ class PredictionBand(BaseEstimator):
         if predictions is not None:
             raise InputError("the band learnt its own mean, so it takes no predictions")
         return self._band.centres(points)
+
+
+def _as_targets(values: ArrayLike, name: str, rows: int) -> Floats:
+    """Convert targets or predictions, refusing sizes whose squares a float cannot hold."""
+    vector = as_scores(values, rows, name)
+    if 0 < (largest := np.abs(vector).max(initial=0.0)) < 1e-100:
+        raise InputError(f"{name} is of size {largest:.3g}; rescale it to above 1e-100")
+    return vector
+
+
+def _as_validation(pair: Any, columns: int, names: Any) -> tuple[Floats, Floats] | None:
+    if pair is None:
+        return None
+    if not isinstance(pair, tuple | list) or len(pair) != 2:
+        raise InputError("validation must be a pair (X, y)")
+    points = as_matrix(by_name(pair[0], names, "validation X"), "validation X", columns=columns)
+    if len(points) == 0:
+        raise InputError("validation has no rows")
+    return points, _as_targets(pair[1], "validation y", len(points))

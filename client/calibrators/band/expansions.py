@@ -8,6 +8,7 @@ from scipy.linalg import solve_triangular
 from ....common.errors import InputError
 from ....common.validation import Floats
 from ..kernels import Kernel, pivoted_cholesky
+from ..saving import Matrix
 
 __all__ = ["Expansion", "Factor", "factorise"]
 
@@ -20,8 +21,8 @@ class Expansion:
     """The functions x ↦ Σⱼ k(x, anchorⱼ) · weights[j], one for each column of the weights."""
 
     kernel: Kernel
-    anchors: Floats
-    weights: Floats
+    anchors: Matrix
+    weights: Matrix
 
     def __call__(self, points: Floats) -> Floats:
         values = np.empty((len(points), self.weights.shape[1]))

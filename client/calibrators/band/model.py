@@ -1,17 +1,21 @@
 """A fitted mean and variance, and the steps from rows to them."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
 from ....common.errors import InputError
-from ....common.validation import Floats
-from ..kernels import Kernel
+from ....common.validation import Floats, as_matrix, check_choice, check_count, check_positive
+from ..inputs import check_flag
+from ..kernels import KERNELS, Kernel, median_gamma, squared_norms
+from ..saving import Matrix
 from .expansions import Expansion, Factor, factorise
-from .program import Program, squared_norms
+from .program import Program
 from .solver import check_gap, solve
 
-__all__ = ["Band", "Fit", "Problem", "Settings"]
+__all__ = ["Band", "BandFamily", "FactoredRows", "Fit"]
 
 # Dropping a share ε of the variance kernel moves the objective by about ε. For the mean kernel
 # the effect is ε / γ, so it is factored as far as rounding allows.
@@ -20,14 +24,48 @@ _MEAN_TOLERANCE = 1e-12
 
 
 @dataclass(frozen=True)
-class Settings:
-    """Checked settings. No mean kernel is program (1); no variance kernel is the identity."""
+class BandFamily:
+    """The bands to choose from. No mean kernel is program (1); no variance kernel is identity."""
 
     mean_kernel: Kernel | None
     variance_kernel: Kernel | None
     max_rank: int
     variance_floor: float
     center: bool
+
+    @classmethod
+    def of(cls, params: Mapping[str, Any], points: Floats, learn_mean: bool) -> Self:
+        """Check an estimator's parameters, and fill in each radial kernel's scale where omitted."""
+        check_choice(params["mean_kernel"], "mean_kernel", KERNELS)
+        check_choice(params["variance_kernel"], "variance_kernel", (*KERNELS, "identity"))
+        check_flag(params["center"], "center")
+        identity = params["variance_kernel"] == "identity"
+        return cls(
+            mean_kernel=_kernel(params, "mean", points) if learn_mean else None,
+            variance_kernel=None if identity else _kernel(params, "variance", points),
+            max_rank=check_count(params["max_rank"], "max_rank"),
+            variance_floor=check_positive(
+                params["variance_floor"], "variance_floor", allow_zero=True
+            ),
+            center=bool(params["center"]),
+        )
+
+
+def _kernel(params: Mapping[str, Any], role: str, points: Floats) -> Kernel:
+    name, gamma = params[f"{role}_kernel"], params[f"{role}_gamma"]
+    if gamma is None and name in ("linear", "polynomial"):
+        gamma = 1.0
+    elif gamma is None:
+        gamma = median_gamma(points, sample=250)
+        if role == "variance":
+            # A few extreme rows set the variance, so in many dimensions it must be smoother.
+            gamma /= max(1, int(np.count_nonzero(np.ptp(points, axis=0))))
+    return Kernel(
+        name,
+        gamma=check_positive(gamma, f"{role}_gamma"),
+        degree=check_count(params[f"{role}_degree"], f"{role}_degree"),
+        coef0=check_positive(params[f"{role}_coef0"], f"{role}_coef0", allow_zero=True),
+    )
 
 
 @dataclass(frozen=True)
@@ -39,10 +77,22 @@ class Band:
     """
 
     offset: float
-    mean: Expansion | None
-    roots: Expansion | None
-    spikes: Floats | None
     floor: float
+    mean: Expansion | None = None
+    roots: Expansion | None = None
+    spikes: Matrix | None = None
+
+    def check(self, columns: int) -> None:
+        """Refuse saved parts that do not fit together."""
+        check_positive(self.floor, "floor")
+        if (self.roots is None) == (self.spikes is None):
+            raise InputError("a band needs exactly one of roots and spikes")
+        if self.spikes is not None:
+            as_matrix(self.spikes, "spikes", columns=columns + 1)
+        for part, outputs in ((self.mean, 1), (self.roots, None)):
+            if part is not None:
+                anchors = as_matrix(part.anchors, "anchors", columns=columns)
+                as_matrix(part.weights, "weights", rows=len(anchors), columns=outputs)
 
     def centres(self, points: Floats) -> Floats:
         """Return m(x), or zeros under program (1)."""
@@ -70,7 +120,7 @@ class Fit:
     gap: float
 
 
-class Problem:
+class FactoredRows:
     """Training rows with their kernels factored, ready to be solved at any γ.
 
     Under program (1), `targets` are the residuals, and `sizes` the magnitudes that they were
@@ -78,13 +128,13 @@ class Problem:
     """
 
     def __init__(
-        self, points: Floats, targets: Floats, settings: Settings, sizes: Floats | None = None
+        self, points: Floats, targets: Floats, family: BandFamily, sizes: Floats | None = None
     ) -> None:
-        self.points, self.targets, self.settings = points, targets, settings
+        self.points, self.targets, self.family = points, targets, family
         self.sizes = np.abs(targets) if sizes is None else sizes
-        self.mean = self._factor(settings.mean_kernel, _MEAN_TOLERANCE)
-        self.variance = self._factor(settings.variance_kernel, _VARIANCE_TOLERANCE)
-        self.offset = float(targets.mean()) if settings.center and self.mean else 0.0
+        self.mean = self._factor(family.mean_kernel, _MEAN_TOLERANCE)
+        self.variance = self._factor(family.variance_kernel, _VARIANCE_TOLERANCE)
+        self.offset = float(targets.mean()) if family.center and self.mean else 0.0
         if self.variance is not None:
             self._check_reach(self.variance)
 
@@ -126,7 +176,7 @@ class Problem:
     def _around(self, coefficients: Floats) -> tuple[Band, Floats]:
         """Return a band with its mean and floor set, and the half-width that each row needs."""
         mean = self.mean.expansion(coefficients[:, None]) if self.mean else None
-        band = Band(self.offset, mean, None, None, 0.0)
+        band = Band(self.offset, 0.0, mean)
         distances = np.abs(self.targets - band.centres(self.points))
         margin = 4 * np.finfo(float).eps * (self.sizes + distances)
         if mean is not None:
@@ -134,13 +184,13 @@ class Problem:
         typical = float(np.median(distances[distances > 0])) if distances.any() else 0.0
         # Never zero, so that a score is always a number.
         least = (np.finfo(float).eps * (self.sizes.max() or 1.0)) ** 2
-        floor = max(self.settings.variance_floor * typical**2, float(least))
+        floor = max(self.family.variance_floor * typical**2, float(least))
         return replace(band, floor=floor), distances + margin
 
     def _factor(self, kernel: Kernel | None, tolerance: float) -> Factor | None:
         if kernel is None:
             return None
-        return factorise(kernel, self.points, self.settings.max_rank, tolerance)
+        return factorise(kernel, self.points, self.family.max_rank, tolerance)
 
     def _check_reach(self, variance: Factor) -> None:
         """Refuse rows at which every variance function is zero."""

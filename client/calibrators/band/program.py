@@ -15,13 +15,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ....common.validation import Floats, Ints
+from ..kernels import squared_norms
 
-__all__ = ["Candidate", "Program", "squared_norms"]
-
-
-def squared_norms(rows: Floats) -> Floats:
-    """Return the squared length of each row."""
-    return np.einsum("ij,ij->i", rows, rows)
+__all__ = ["Candidate", "Program"]
 
 
 class Candidate(NamedTuple):

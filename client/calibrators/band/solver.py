@@ -7,9 +7,10 @@ import numpy as np
 
 from ....common.errors import SolverError
 from ....common.validation import Floats, Ints
+from ..kernels import squared_norms
 from .conic import solve_conic
 from .interior import solve_interior
-from .program import Program, squared_norms
+from .program import Program
 
 __all__ = ["Solution", "check_gap", "solve"]
 

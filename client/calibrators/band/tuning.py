@@ -4,7 +4,7 @@ import numpy as np
 
 from ....common.errors import InputError, SolverError
 from ....common.validation import Floats
-from .model import Band, Problem
+from .model import Band, FactoredRows
 
 __all__ = ["choose_gamma", "natural_gamma"]
 
@@ -13,7 +13,7 @@ _FEWEST_ROWS = 12
 _MOST_FITTING_ROWS = 1000
 
 
-def natural_gamma(problem: Problem) -> float:
+def natural_gamma(problem: FactoredRows) -> float:
     """Return the γ at which the mean and the variance cost about the same.
 
     It is 1 for centred targets and kernels with k(x, x) = 1. It falls when the targets lie far
@@ -28,7 +28,7 @@ def natural_gamma(problem: Problem) -> float:
 
 
 def choose_gamma(
-    problem: Problem,
+    problem: FactoredRows,
     validation: tuple[Floats, Floats] | None,
     generator: np.random.RandomState,
 ) -> float:
@@ -45,7 +45,7 @@ def choose_gamma(
         kept, held = np.split(generator.permutation(rows), [size])
         validation = problem.points[held], problem.targets[held]
         try:
-            problem = Problem(problem.points[kept], problem.targets[kept], problem.settings)
+            problem = FactoredRows(problem.points[kept], problem.targets[kept], problem.family)
         except InputError as error:
             raise InputError(f"gamma cannot be chosen: in the rows drawn for it, {error}") from None
     lengths, failure = {}, None

@@ -8,7 +8,7 @@ from ....common.validation import Floats, Ints
 from ..kernels import Kernel
 from .elbow import Rows, State
 from .events import DONE, FULL, NEEDS_ROW, UNFINISHED, follow_stretches
-from .problem import RIDGE, Problem, kernel_product
+from .problem import RIDGE, QuantileDual
 
 __all__ = ["ActiveSet", "empty_state", "event_limit", "row_limit"]
 
@@ -52,7 +52,7 @@ def empty_state(rows: int, features: int, largest_elbow: int) -> State:
 class ActiveSet:
     """The left, elbow and right sets of a problem, with the kernel rows that the elbow needs."""
 
-    def __init__(self, problem: Problem, kernel: Kernel, gram: Floats | None = None) -> None:
+    def __init__(self, problem: QuantileDual, kernel: Kernel, gram: Floats | None = None) -> None:
         n, d = problem.features.shape
         self.problem, self.kernel = problem, kernel
         if gram is None and n <= _WHOLE_GRAM:
@@ -146,9 +146,7 @@ class ActiveSet:
         else:
             moved = np.flatnonzero(duals != self._product_duals)
             changes = (duals - self._product_duals)[moved]
-            self.product = self.product + kernel_product(
-                self.kernel, points, points[moved], changes
-            )
+            self.product = self.product + self.kernel.product(points, points[moved], changes)
             self._product_duals = duals.copy()
         fits = self.problem.features @ self.state.coefficients + self.product + RIDGE * duals
         return linear - fits

@@ -1,36 +1,36 @@
 """Embedded calibration rows at a fixed kernel and λ, and what they say about new points."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from ....common.validation import Floats
 from ..kernels import Kernel
-from .problem import TIE_BREAK, Problem, kernel_product
+from .problem import TIE_BREAK, QuantileDual
 
-__all__ = ["Calibration"]
+__all__ = ["KernelFit"]
 
 
-class Calibration:
+@dataclass(eq=False)
+class KernelFit:
     """Takes checked arrays. The same arguments always give the same cutoffs."""
 
-    def __init__(
-        self,
-        points: Floats,
-        scores: Floats,
-        features: Floats,
-        alpha: float,
-        kernel: Kernel,
-        lam: float,
-    ) -> None:
+    points: Floats
+    scores: Floats
+    features: Floats
+    alpha: float
+    kernel: Kernel
+    lam: float
+
+    def __post_init__(self) -> None:
         from .score_path import ScorePath
 
-        self.points, self.scores, self.features = points, scores, features
-        self.alpha, self.kernel, self.lam = alpha, kernel, lam
         self.path: ScorePath | None = None
         self.tolerance = 0.0
-        if len(scores):
-            problem = Problem.build(points, scores, features, alpha)
-            self.path = ScorePath(problem, kernel, lam)
-            self.tolerance = 2 * self.path.tolerance / lam + TIE_BREAK * problem.spread
+        if len(self.scores):
+            problem = QuantileDual.build(self.points, self.scores, self.features, self.alpha)
+            self.path = ScorePath(problem, self.kernel, self.lam)
+            self.tolerance = 2 * self.path.tolerance / self.lam + TIE_BREAK * problem.spread
 
     @property
     def fallbacks(self) -> int:
@@ -62,6 +62,6 @@ class Calibration:
         if self.path is not None:
             problem = self.path.problem
             weights = np.column_stack([self.path.duals, problem.upper - problem.lower])
-            duals, mass = kernel_product(self.kernel, centres, problem.points, weights).T
+            duals, mass = self.kernel.product(centres, problem.points, weights).T
             np.divide(duals, mass, out=gaps, where=mass > 1e-200)
         return gaps

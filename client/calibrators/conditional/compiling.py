@@ -26,8 +26,7 @@ T = TypeVar("T")
 
 NONE: Any = np.int64(-1)  # a literal −1 would have each function that it reaches compiled twice
 
-# Nothing allocates, so reference counting is off: on short paths it would be the main cost.
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 _INNER: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
 _SOURCES = ("compiling.py", "elbow.py", "events.py", "problem.py", "tracing.py")
 

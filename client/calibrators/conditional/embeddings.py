@@ -1,5 +1,6 @@
 """Maps from covariates to the low-dimensional points that the kernel compares."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -11,9 +12,16 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from ....common.errors import InputError
-from ....common.validation import Floats, check_choice, check_count, check_fraction
-from ..inputs import column_names, fitted_columns, keep_names
-from .inputs import as_points
+from ....common.validation import (
+    Floats,
+    as_matrix,
+    as_vector,
+    check_choice,
+    check_count,
+    check_fraction,
+)
+from ..inputs import as_points, column_names, fitted_columns, keep_names
+from ..kernels import squared_norms
 
 __all__ = ["EMBEDDINGS", "CentredLogRatio", "Embedding", "TopicProportions", "needs_fitting"]
 
@@ -21,6 +29,7 @@ EMBEDDINGS = ("identity", "pca", "plsi", "clr", "plsi_clr")
 _TOPIC_FLOOR = 0.01  # estimated proportions below this are mostly noise, which a log would magnify
 
 
+@dataclass(eq=False, repr=False)
 class CentredLogRatio(TransformerMixin, BaseEstimator):
     """The log of each part of a composition, less the row's mean log.
 
@@ -30,8 +39,7 @@ class CentredLogRatio(TransformerMixin, BaseEstimator):
     array([[-0.693, -0.693,  1.386]])
     """
 
-    def __init__(self, floor: float | None = None) -> None:
-        self.floor = floor
+    floor: float | None = None
 
     def fit(self, X: ArrayLike, y: Any = None) -> Self:
         """Note the number of parts; there is nothing to learn."""
@@ -49,6 +57,7 @@ class CentredLogRatio(TransformerMixin, BaseEstimator):
         return logs - logs.mean(axis=1, keepdims=True)
 
 
+@dataclass(eq=False, repr=False)
 class TopicProportions(TransformerMixin, BaseEstimator):
     """Probabilistic latent semantic indexing (pLSI), by an SVD and vertex hunting.
 
@@ -56,8 +65,7 @@ class TopicProportions(TransformerMixin, BaseEstimator):
     projection finds the corners, and a row's proportions are its barycentric coordinates.
     """
 
-    def __init__(self, n_components: int = 3) -> None:
-        self.n_components = n_components
+    n_components: int = 3
 
     def fit(self, X: ArrayLike, y: Any = None) -> Self:
         """Learn the topics from rows of counts or frequencies."""
@@ -67,7 +75,7 @@ class TopicProportions(TransformerMixin, BaseEstimator):
             raise InputError(f"X holds fewer than {self.n_components} topics; lower n_components")
         remaining, vertices = left.copy(), []
         for _ in singular:
-            vertices.append(int(np.einsum("ij,ij->i", remaining, remaining).argmax()))
+            vertices.append(int(squared_norms(remaining).argmax()))
             corner = remaining[vertices[-1]] / np.linalg.norm(remaining[vertices[-1]])
             remaining -= np.outer(remaining @ corner, corner)
         self.vertices_ = np.array(vertices)
@@ -134,6 +142,22 @@ class Embedding:
         if self.name == "plsi":
             return proportions
         return CentredLogRatio(_TOPIC_FLOOR).transform(proportions)
+
+    def get_state(self) -> dict[str, Any]:
+        if self.name not in EMBEDDINGS:
+            raise InputError(
+                f"a calibrator whose embedding is a {type(self.transformer).__name__} cannot be "
+                f"saved; use one of {', '.join(EMBEDDINGS)}, or transform X before calibrating"
+            )
+        return {"name": self.name, "matrix": self.matrix, "centre": self.centre}
+
+    @classmethod
+    def from_state(cls, state: Mapping[str, Any], width: int) -> Self:
+        if not needs_fitting(name := check_choice(state["name"], "embedding", EMBEDDINGS)):
+            return cls(name)
+        matrix = as_matrix(state["matrix"], "the embedding", columns=width)
+        centre = as_vector(state["centre"], "centre", rows=len(matrix)) if name == "pca" else None
+        return cls(name, matrix, centre)
 
 
 def _dense(X: Any) -> Any:

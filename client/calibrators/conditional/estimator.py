@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -13,20 +14,29 @@ from sklearn.utils import _safe_indexing
 from sklearn.utils.validation import check_is_fitted
 
 from ....common.errors import FedcpWarning, InputError
-from ....common.validation import Floats, as_vector
-from ..inputs import by_name, column_names
-from .calibration import Calibration
+from ....common.validation import (
+    Floats,
+    as_floats,
+    as_vector,
+    check_choice,
+    check_fraction,
+    check_positive,
+)
+from ..inputs import as_features, as_points, as_scores, by_name, column_names, draw_seed, forget
+from ..kernels import RADIAL_KERNELS, Kernel
+from ..saving import Saveable, restored, settings_of
+from .calibration import KernelFit
 from .embeddings import Embedding, needs_fitting
-from .inputs import as_features, as_points, as_scores, draw_seed
+from .hyperparameters import Hyperparameters
 from .problem import score_spread
 from .sets import NOT_CALIBRATED, CutoffMixin, batch_generator, warn_of_infinite
-from .settings import Settings
 from .tuning import FEWEST_ROWS, MOST_ROWS, KernelTuning
 
 __all__ = ["KernelConditional"]
 
 
-class KernelConditional(CutoffMixin, BaseEstimator):
+@dataclass(eq=False, repr=False)
+class KernelConditional(CutoffMixin, Saveable, BaseEstimator):
     """Score cutoffs that vary with the covariates, from a conformal kernel quantile regression.
 
     For exchangeable rows, coverage is at least 1 − α under every non-negative combination of the
@@ -52,36 +62,20 @@ class KernelConditional(CutoffMixin, BaseEstimator):
     array([18.])
     """
 
-    def __init__(
-        self,
-        alpha: float = 0.1,
-        *,
-        kernel: str = "rbf",
-        gamma: float | Sequence[float] | None = None,
-        lam: float | None = None,
-        nu: float = 1.5,
-        randomize: bool = True,
-        embedding: Any = "identity",
-        n_components: int = 3,
-        criterion: str = "cv",
-        folds: int = 5,
-        tuning_fraction: float = 0.3,
-        random_state: Any = None,
-        n_jobs: int | None = -1,
-    ) -> None:
-        self.alpha = alpha
-        self.kernel = kernel
-        self.gamma = gamma
-        self.lam = lam
-        self.nu = nu
-        self.randomize = randomize
-        self.embedding = embedding
-        self.n_components = n_components
-        self.criterion = criterion
-        self.folds = folds
-        self.tuning_fraction = tuning_fraction
-        self.random_state = random_state
-        self.n_jobs = n_jobs
+    alpha: float = 0.1
+    _: KW_ONLY
+    kernel: str = "rbf"
+    gamma: float | Sequence[float] | None = None
+    lam: float | None = None
+    nu: float = 1.5
+    randomize: bool = True
+    embedding: Any = "identity"
+    n_components: int = 3
+    criterion: str = "cv"
+    folds: int = 5
+    tuning_fraction: float = 0.3
+    random_state: Any = None
+    n_jobs: int | None = -1
 
     def fit(
         self, X: Any, scores: ArrayLike | None = None, *, features: ArrayLike | None = None
@@ -90,7 +84,7 @@ class KernelConditional(CutoffMixin, BaseEstimator):
 
         This is optional: without it, `conformalize` sets some of its own rows aside.
         """
-        settings, rows = Settings.of(self), _count_rows(X)
+        settings, rows = Hyperparameters.of(self), _count_rows(X)
         values = None if scores is None else as_scores(scores, rows)
         embedding = Embedding.learn(self.embedding, X, values, self.n_components)
         points, tuning = embedding(X), None
@@ -98,15 +92,18 @@ class KernelConditional(CutoffMixin, BaseEstimator):
             chosen = np.random.default_rng(draw_seed(self.random_state)).permutation(rows)
             chosen, linear = chosen[:MOST_ROWS], as_features(features, rows)
             tuning = settings.tune(points[chosen], values[chosen], linear[chosen])
-        for name in [name for name in vars(self) if name.endswith("_")]:
-            delattr(self, name)
+        forget(self)
         self._learned = embedding, tuning, column_names(X)
-        self._adopt(embedding, tuning, column_names(X))
+        self._adopt(*self._learned)
         return self
 
     def conformalize(self, X: Any, scores: ArrayLike, *, features: ArrayLike | None = None) -> Self:
         """Calibrate on held-out rows. `features` is the whole linear part, or else an intercept."""
-        settings, seed, rows = Settings.of(self), draw_seed(self.random_state), _count_rows(X)
+        settings, seed, rows = (
+            Hyperparameters.of(self),
+            draw_seed(self.random_state),
+            _count_rows(X),
+        )
         values, linear = as_scores(scores, rows), as_features(features, rows)
         embedding, tuning, names = getattr(self, "_learned", (None, None, None))
         X, names = by_name(X, names, "X"), names or column_names(X)
@@ -134,7 +131,7 @@ class KernelConditional(CutoffMixin, BaseEstimator):
         gamma, lam = settings.choose(tuning, score_spread(values))
         reused = not aside and (must_embed or (must_tune and tuning is not None))
 
-        calibration = Calibration(
+        calibration = KernelFit(
             points[kept], values[kept], linear[kept], settings.alpha, settings.at(gamma), lam
         )
         self._adopt(embedding, tuning, names)
@@ -193,19 +190,51 @@ class KernelConditional(CutoffMixin, BaseEstimator):
         """How many times a direct solve has replaced a path, in tuning, fitting and cutoffs."""
         return self.calibration_.fallbacks + (self.tuning_.fallbacks if self.tuning_ else 0)
 
-    def get_state(self) -> dict[str, Any]:
-        """Return the calibrator as plain values and arrays. They include its calibration rows."""
-        from .saving import state_of
-
+    def _state(self) -> dict[str, Any]:
+        """Only the inputs are kept: reopening solves the regression again."""
         check_is_fitted(self, "calibration_", msg=NOT_CALIBRATED)
-        return state_of(self)
+        fit = self.calibration_
+        return {
+            "parameters": settings_of(self, self.seed_),
+            "embedding": self.embedding_.get_state(),
+            "tuning": self.tuning_,
+            "seed": self.seed_,
+            "guarantee": self.guarantee_,
+            "columns": self._names,
+            "feature_columns": self._linear_names,
+            "widths": [fit.points.shape[1], fit.features.shape[1]],
+            "features": fit.features if self._has_features else None,
+        } | {name: getattr(fit, name) for name in ("kernel", "alpha", "lam", "points", "scores")}
 
     @classmethod
-    def from_state(cls, state: Mapping[str, Any]) -> Self:
-        """Rebuild a calibrator from `get_state`, directly or through JSON."""
-        from .saving import restore
-
-        return restore(cls, state)
+    def _restore(cls, state: Mapping[str, Any]) -> Self:
+        model, kernel = cls(**state["parameters"]), restored(Kernel, state["kernel"], "kernel")
+        Hyperparameters.of(model)
+        check_choice(kernel.name, "kernel", RADIAL_KERNELS)
+        rows, (width, linear_width), features = (
+            len(state["scores"]),
+            state["widths"],
+            state["features"],
+        )
+        if features is not None:
+            features = as_floats(features, "features").reshape(rows, linear_width)
+        names, model._linear_names = (
+            restored(list[str] | None, state[key], key) for key in ("columns", "feature_columns")
+        )
+        model._has_features = features is not None
+        tuning = restored(KernelTuning | None, state["tuning"], "tuning")
+        model._adopt(Embedding.from_state(state["embedding"], width), tuning, names)
+        calibration = KernelFit(
+            as_points(as_floats(state["points"], "points").reshape(rows, width), "points"),
+            as_scores(state["scores"], rows),
+            as_features(features, rows),
+            check_fraction(state["alpha"], "alpha"),
+            kernel,
+            check_positive(state["lam"], "lam"),
+        )
+        guarantee = check_choice(state["guarantee"], "guarantee", ("exact", "approximate"))
+        model._finish(calibration, restored(int, state["seed"], "seed"), guarantee)
+        return model
 
     def _adopt(
         self, embedding: Embedding, tuning: KernelTuning | None, names: list[str] | None
@@ -214,7 +243,7 @@ class KernelConditional(CutoffMixin, BaseEstimator):
         if tuning is not None:
             self.gamma_, self.lam_ = tuning.gamma, tuning.lam
 
-    def _finish(self, calibration: Calibration, seed: int, guarantee: str) -> None:
+    def _finish(self, calibration: KernelFit, seed: int, guarantee: str) -> None:
         self.calibration_, self.seed_, self.guarantee_ = calibration, seed, guarantee
         self.gamma_, self.lam_ = calibration.kernel.gamma, calibration.lam
         self.n_calibration_, self.tolerance_ = len(calibration.scores), calibration.tolerance

@@ -7,7 +7,7 @@ from scipy.optimize import linprog
 from ....common.errors import SolverError
 from ....common.validation import Floats
 from ..kernels import Kernel
-from .problem import Problem, kernel_product
+from .problem import QuantileDual
 
 __all__ = ["fit_directly", "solve_directly"]
 
@@ -15,7 +15,7 @@ _FIRST_ROWS, _MOST_ROWS, _ROUNDS = 300, 3000, 30
 
 
 def fit_directly(
-    problem: Problem, kernel: Kernel, lam: float, guess: Floats
+    problem: QuantileDual, kernel: Kernel, lam: float, guess: Floats
 ) -> tuple[Floats, Floats]:
     """Return the optimal duals and coefficients with no test point."""
     balance = np.zeros(problem.features.shape[1])
@@ -26,7 +26,7 @@ def fit_directly(
 
 
 def solve_directly(
-    problem: Problem,
+    problem: QuantileDual,
     kernel: Kernel,
     lam: float,
     linear: Floats,
@@ -43,7 +43,7 @@ def solve_directly(
     """
     points, unit = problem.points, 1 + lam * problem.spread
     duals = np.clip(np.nan_to_num(guess), problem.lower, problem.upper)
-    product = kernel_product(kernel, points, points, duals)
+    product = kernel.product(points, points, duals)
     free = np.zeros(len(duals), dtype=bool)
     for attempt in range(_ROUNDS):
         vertex = _linear_fit(problem, (linear - product) / unit, nearby)
@@ -69,14 +69,16 @@ def solve_directly(
             problem.upper[free] - old,
         )
         duals = np.clip(duals, problem.lower, problem.upper)
-        product += kernel_product(kernel, points, near, duals[free] - old)
+        product += kernel.product(points, near, duals[free] - old)
     raise SolverError(
         "neither the path nor the direct solve reached an accurate solution; "
         "raise lam, or drop linear features that nearly depend on the others"
     )
 
 
-def _linear_fit(problem: Problem, targets: Floats, balance: Floats) -> tuple[Floats, Floats] | None:
+def _linear_fit(
+    problem: QuantileDual, targets: Floats, balance: Floats
+) -> tuple[Floats, Floats] | None:
     """Return the duals and coefficients of a linear quantile regression."""
     if not len(balance):
         return np.where(targets > 0, problem.upper, problem.lower), np.zeros(0)

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from ....common.errors import InputError
 from ....common.validation import Floats, as_vector, check_count
-from .inputs import as_points, draw_seed
+from ..inputs import as_points, draw_seed
 
 __all__ = ["GroupCoverage", "coverage_by_group", "coverage_by_region", "group_indicators"]
 

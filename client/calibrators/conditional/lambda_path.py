@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 
 from ....common.errors import InputError
 from ....common.validation import Floats, Ints, check_fraction, check_positive
+from ..inputs import as_features, as_points, as_scores
 from ..kernels import Kernel
-from .inputs import as_features, as_points, as_scores
-from .problem import RIDGE, Problem
+from .problem import RIDGE, QuantileDual
 
 __all__ = ["LambdaPath", "Samples", "kernel_quantile_path", "sample_path"]
 
@@ -67,7 +67,7 @@ def kernel_quantile_path(
     points = as_points(X)
     if not len(points):
         raise InputError("X has no rows")
-    problem = Problem.build(
+    problem = QuantileDual.build(
         points,
         as_scores(scores, len(points)),
         as_features(features, len(points)),
@@ -124,7 +124,7 @@ class Samples:
 
 
 def sample_path(
-    problem: Problem, kernel: Kernel, gram: Floats, lams: Floats, largest_elbow: int
+    problem: QuantileDual, kernel: Kernel, gram: Floats, lams: Floats, largest_elbow: int
 ) -> Samples:
     """Follow the path through the falling `lams`, until the elbow outgrows `largest_elbow`."""
     from .active_set import ActiveSet, event_limit
@@ -170,5 +170,5 @@ def sample_path(
     return Samples(duals[:done], coefficients[:done], residuals[:done], sizes, fallbacks)
 
 
-def _elbow_sizes(problem: Problem, duals: Floats) -> Ints:
+def _elbow_sizes(problem: QuantileDual, duals: Floats) -> Ints:
     return ((duals > problem.lower + 1e-9) & (duals < problem.upper - 1e-9)).sum(axis=1)

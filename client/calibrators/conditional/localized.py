@@ -1,5 +1,6 @@
 """Randomly localised conformal prediction (RLCP; Hore and Barber), a baseline."""
 
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -9,13 +10,13 @@ from sklearn.utils.validation import check_is_fitted
 
 from ....common.conformal.quantiles import weighted_quantile
 from ....common.validation import Floats, check_fraction, check_positive
-from ..inputs import column_names, fitted_columns, keep_names
-from .inputs import as_points, as_scores, draw_seed
+from ..inputs import as_points, as_scores, column_names, draw_seed, fitted_columns, keep_names
 from .sets import NOT_CALIBRATED, CutoffMixin, batch_generator, warn_of_infinite
 
 __all__ = ["RandomlyLocalized"]
 
 
+@dataclass(eq=False, repr=False)
 class RandomlyLocalized(CutoffMixin, BaseEstimator):
     """Weighted conformal prediction around a random centre near each test point.
 
@@ -23,10 +24,10 @@ class RandomlyLocalized(CutoffMixin, BaseEstimator):
     Marginal coverage of at least 1 − α is exact if γ is chosen without the calibration rows.
     """
 
-    def __init__(self, alpha: float = 0.1, *, gamma: float = 1.0, random_state: Any = None) -> None:
-        self.alpha = alpha
-        self.gamma = gamma
-        self.random_state = random_state
+    alpha: float = 0.1
+    _: KW_ONLY
+    gamma: float = 1.0
+    random_state: Any = None
 
     def conformalize(self, X: ArrayLike, scores: ArrayLike) -> Self:
         """Keep the calibration rows."""

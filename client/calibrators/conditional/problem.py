@@ -11,7 +11,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ....common.validation import Bools, Floats, Ints
-from ..kernels import Kernel
 
 __all__ = [
     "BACK_OFF",
@@ -19,9 +18,7 @@ __all__ = [
     "RIDGE",
     "ROUNDING",
     "TIE_BREAK",
-    "Problem",
-    "kernel_product",
-    "pinball_loss",
+    "QuantileDual",
     "score_spread",
 ]
 
@@ -31,12 +28,6 @@ BACK_OFF = 1e-8  # a cutoff is a limit from below, so the path stops this short 
 BALANCE_TOLERANCE = 1e-9  # on Φᵀυ
 ROUNDING = 1e-12  # relative error allowed in a fit
 _RANK_TOLERANCE = 1e-10
-_BLOCK = 200_000  # kernel entries computed at a time
-
-
-def pinball_loss(residuals: Floats, alpha: float) -> Floats:
-    """Return the loss whose minimiser is the 1 − α quantile."""
-    return np.maximum((1 - alpha) * residuals, -alpha * residuals)
 
 
 def score_spread(scores: Floats) -> float:
@@ -49,17 +40,8 @@ def score_spread(scores: Floats) -> float:
     return float(max(middle / 2, 0) or np.std(ordered - ordered[0]) or abs(ordered[0]) or 1.0)
 
 
-def kernel_product(kernel: Kernel, left: Floats, right: Floats, weights: Floats) -> Floats:
-    """Return K(left, right) @ weights, a block of the matrix at a time."""
-    product = np.empty((len(left), *weights.shape[1:]))
-    step = max(1, _BLOCK // max(1, len(right)))
-    for start in range(0, len(left), step):
-        product[start : start + step] = kernel(left[start : start + step], right) @ weights
-    return product
-
-
 @dataclass(frozen=True)
-class Problem:
+class QuantileDual:
     """The rows of one regression. Equal rows are merged, and the features made orthogonal."""
 
     alpha: float
@@ -77,7 +59,9 @@ class Problem:
     size: float  # of a middling score
 
     @classmethod
-    def build(cls, points: Floats, scores: Floats, features: Floats, alpha: float) -> "Problem":
+    def build(
+        cls, points: Floats, scores: Floats, features: Floats, alpha: float
+    ) -> "QuantileDual":
         """Prepare checked arrays. The order of their rows has no effect."""
         table = np.column_stack([scores, points, features]) + 0.0  # −0.0 and 0.0 are one value
         keys = np.ascontiguousarray(table).view(f"V{table.itemsize * table.shape[1]}").ravel()
@@ -111,7 +95,7 @@ class Problem:
             size=float(np.sort(np.abs(scores))[len(scores) // 2]),
         )
 
-    def reordered(self, order: Ints) -> "Problem":
+    def reordered(self, order: Ints) -> "QuantileDual":
         """Return the same problem with its merged rows in another order."""
         names = ("points", "scores", "features", "lower", "upper", "first")
         moved = {name: getattr(self, name)[order] for name in names}

@@ -16,7 +16,7 @@ from .active_set import ActiveSet, empty_state, event_limit, row_limit
 from .elbow import Rows, State
 from .events import DONE, INFEASIBLE, UNFINISHED, follow_stretches
 from .fallback import fit_directly, solve_directly
-from .problem import BACK_OFF, Problem, kernel_product
+from .problem import BACK_OFF, QuantileDual
 from .tracing import Batch, trace_score_paths
 
 __all__ = ["ScorePath"]
@@ -32,7 +32,7 @@ class ScorePath:
     nearest few, so its path runs in a window of them, which widens if the final check fails.
     """
 
-    def __init__(self, problem: Problem, kernel: Kernel, lam: float) -> None:
+    def __init__(self, problem: QuantileDual, kernel: Kernel, lam: float) -> None:
         self.kernel, self.lam = kernel, lam
         self.events = self.fallbacks = 0
         self._start: State | None = None
@@ -55,7 +55,7 @@ class ScorePath:
 
     def fit_at(self, points: Floats, features: Floats) -> Floats:
         """Return the calibration rows' quantile regression, with no test point added."""
-        smooth = kernel_product(self.kernel, points, self.problem.points, self.duals)
+        smooth = self.kernel.product(points, self.problem.points, self.duals)
         return (smooth + features @ self.problem.to_features @ self.coefficients) / self.lam
 
     def cutoffs(self, points: Floats, features: Floats, levels: Floats, threads: int) -> Floats:
@@ -180,13 +180,13 @@ class ScorePath:
         return float(level + kernel @ solution[0] + features @ solution[1])
 
 
-def _guess(problem: Problem, kernel: Kernel, lam: float) -> tuple[Problem, Floats | None]:
+def _guess(problem: QuantileDual, kernel: Kernel, lam: float) -> tuple[QuantileDual, Floats | None]:
     """Fit a quarter of a large problem's rows, and put all in order of distance from that fit."""
     if len(problem.scores) < _LARGE:
         return problem, None
     sample = np.sort(problem.merged)[::4]
     arrays = problem.points[sample], problem.scores[sample], problem.features[sample]
-    rough = ScorePath(Problem.build(*arrays, problem.alpha), kernel, lam / 2)
+    rough = ScorePath(QuantileDual.build(*arrays, problem.alpha), kernel, lam / 2)
     distances = problem.scores - rough.fit_at(problem.points, problem.features)
     # Rows with rare features come early: their constraints cannot be met without them.
     order = np.argsort(np.abs(distances) / (0.1 + (problem.features**2).sum(axis=1)))

@@ -6,9 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ....common.validation import Floats
-from ..kernels import Kernel, median_gamma
+from ..kernels import Kernel, median_gamma, pinball_loss
+from ..saving import Array, Vector
 from .lambda_path import sample_path
-from .problem import Problem, pinball_loss, score_spread
+from .problem import QuantileDual, score_spread
 
 __all__ = ["CRITERIA", "FEWEST_ROWS", "MOST_ROWS", "KernelTuning", "tune"]
 
@@ -18,6 +19,8 @@ _BANDWIDTHS = (1 / 9, 1 / 3, 1, 3, 9)  # times the median heuristic
 _LAMS_AN_OCTAVE = 3
 _LARGEST_ELBOW = 150
 
+_Data = tuple[Floats, Floats, Floats, float]  # points, scores, features and α
+
 
 @dataclass(frozen=True)
 class KernelTuning:
@@ -25,9 +28,9 @@ class KernelTuning:
 
     gamma: float
     lam: float
-    gammas: Floats
-    lams: Floats
-    losses: Floats  # (gammas, lams): mean held-out pinball loss, or SIC with criterion "sic"
+    gammas: Vector
+    lams: Vector
+    losses: Array  # (gammas, lams): mean held-out pinball loss, or SIC with criterion "sic"
     fallbacks: int
 
 
@@ -49,12 +52,12 @@ def tune(
     lams = _lams(scores) if lam is None else np.array([lam])
     data = points, scores, features, alpha
     if criterion == "sic":
-        losses, fallbacks = _schwarz(*data, kernels, lams)
+        losses, fallbacks = _schwarz(data, kernels, lams)
     else:
-        losses, fallbacks = _cross_validate(*data, kernels, lams, folds)
+        losses, fallbacks = _cross_validate(data, kernels, lams, folds)
     best, column = np.unravel_index(losses.argmin(), losses.shape)
     if criterion == "cv+sic":
-        values, more = _schwarz(*data, [kernels[best]], lams)
+        values, more = _schwarz(data, [kernels[best]], lams)
         column, fallbacks = values.argmin(), fallbacks + more
     return KernelTuning(float(grid[best]), float(lams[column]), grid, lams, losses, fallbacks)
 
@@ -67,19 +70,14 @@ def _lams(scores: Floats) -> Floats:
 
 
 def _cross_validate(
-    points: Floats,
-    scores: Floats,
-    features: Floats,
-    alpha: float,
-    kernels: list[Kernel],
-    lams: Floats,
-    folds: int,
+    data: _Data, kernels: list[Kernel], lams: Floats, folds: int
 ) -> tuple[Floats, int]:
+    points, scores, features, alpha = data
     fold_of = np.arange(len(scores)) % folds
     splits = []
     for fold in range(min(folds, len(scores))):
         held, kept = np.flatnonzero(fold_of == fold), np.flatnonzero(fold_of != fold)
-        problem = Problem.build(points[kept], scores[kept], features[kept], alpha)
+        problem = QuantileDual.build(points[kept], scores[kept], features[kept], alpha)
         splits.append((held, kept[problem.first], problem))
     losses, fallbacks = np.zeros((len(kernels), len(lams))), 0
     for kernel, loss in zip(kernels, losses, strict=True):
@@ -96,23 +94,17 @@ def _cross_validate(
     return losses / len(scores), fallbacks
 
 
-def _schwarz(
-    points: Floats,
-    scores: Floats,
-    features: Floats,
-    alpha: float,
-    kernels: list[Kernel],
-    lams: Floats,
-) -> tuple[Floats, int]:
+def _schwarz(data: _Data, kernels: list[Kernel], lams: Floats) -> tuple[Floats, int]:
     """Return log(mean pinball loss) + |E| log(n) / 2n. The elbow's size is the fit's freedom."""
-    problem, n = Problem.build(points, scores, features, alpha), len(scores)
+    problem = QuantileDual.build(*data)
+    n = len(problem.merged)
     # The criterion falls without bound as the fit nears every row, so the elbow is kept small.
     largest = problem.features.shape[1] + min(n // 8, _LARGEST_ELBOW)
     values, fallbacks = np.full((len(kernels), len(lams)), np.inf), 0
     for kernel, value in zip(kernels, values, strict=True):
         path = sample_path(problem, kernel, kernel(problem.points, problem.points), lams, largest)
         reached, fallbacks = len(path.duals), fallbacks + path.fallbacks
-        loss = pinball_loss(path.residuals, alpha) @ (problem.upper - problem.lower)
+        loss = pinball_loss(path.residuals, problem.alpha) @ (problem.upper - problem.lower)
         loss = np.maximum(loss / (n * lams[:reached]), 1e-9 * problem.spread)
         value[:reached] = np.log(loss) + path.elbow_sizes * np.log(n) / (2 * n)
     return values, fallbacks

@@ -14,16 +14,33 @@ from sklearn.exceptions import NotFittedError
 from ....common.errors import InputError
 from ....common.files.atomic import PathLike
 from ....common.files.documents import open_document, write_document
-from ....common.validation import Bools, Floats, as_floats, as_vector, check_count
-from ..inputs import column_names, fitted_columns, keep_names
-from .inputs import LARGEST, as_features, as_score, as_scores
+from ....common.validation import (
+    Bools,
+    Floats,
+    as_floats,
+    as_vector,
+    check_count,
+    check_fraction,
+    check_positive,
+)
+from ..inputs import (
+    LARGEST,
+    as_features,
+    as_stream,
+    column_names,
+    fitted_columns,
+    forget,
+    keep_names,
+)
+from ..saving import restoring
+from .diagnostics import check_decay
 from .scorecasters import Forecaster
 from .streams import Stream
 from .tuning import Trials, grid_unit, search
 
-__all__ = ["OnlineTracker", "Settings"]
+__all__ = ["OnlineTracker", "Params", "check_size", "checked_rate"]
 
-Settings = dict[str, Any]
+Params = dict[str, Any]
 
 _KIND = "online-tracker"
 _CALLABLE = "callable"
@@ -42,10 +59,10 @@ class OnlineTracker(BaseEstimator):
     _takes_features: ClassVar[bool] = False
     _tunable: ClassVar[tuple[str, ...]] = ("learning_rate",)
 
-    settings_: Settings
+    settings_: Params
     n_features_in_: int
     _stream: Stream | None = None
-    _tuned: Settings | None = None
+    _tuned: Params | None = None
     _pending: Floats | None = None  # the features given to `predict`, until `update`
 
     def predict(self, features: ArrayLike | None = None) -> float:
@@ -63,7 +80,7 @@ class OnlineTracker(BaseEstimator):
 
         `features` defaults to those just given to `predict`.
         """
-        value = score if isinstance(score, float) and abs(score) <= LARGEST else as_score(score)
+        value = score if isinstance(score, float) and abs(score) <= LARGEST else _as_score(score)
         row = self._pending if features is None else self._row(features)
         if row is not None or not math.isnan(value):
             self._stream_for(0 if row is None else len(row)).step(value, row)
@@ -72,7 +89,7 @@ class OnlineTracker(BaseEstimator):
 
     def run(self, scores: ArrayLike, features: ArrayLike | None = None) -> Floats:
         """Return the threshold issued before each score, carrying on from the present state."""
-        values = as_scores(scores)
+        values = as_stream(scores)
         rows = self._rows(features, len(values))
         thresholds = self._stream_for(rows.shape[1]).run(values, rows)
         self._pending = None
@@ -105,8 +122,8 @@ class OnlineTracker(BaseEstimator):
         the scale of the scores and grows past an edge that holds the best value, and a setting
         must also recover when the scores change scale. `trials_` lists each trial.
         """
-        values = as_scores(scores)
-        rows, present = as_features(features, len(values)), ~np.isnan(values)
+        values = as_stream(scores)
+        rows, present = as_features(features, len(values), intercept=False), ~np.isnan(values)
         values, rows = values[present], rows[present]
         if not len(values):
             raise InputError("tuning needs scores, and there are none that are not missing")
@@ -117,7 +134,7 @@ class OnlineTracker(BaseEstimator):
         ]
         self._check_features(rows.shape[1])
 
-        def start(trial: Settings) -> tuple[Settings, Stream]:
+        def start(trial: Params) -> tuple[Params, Stream]:
             settings = self._checked(given | trial)
             return settings, self._new_stream(settings, rows.shape[1])
 
@@ -149,20 +166,19 @@ class OnlineTracker(BaseEstimator):
         """Change settings. This forgets the stream and the tuning."""
         super().set_params(**params)
         if params:
-            for name in [name for name in vars(self) if name.endswith("_")]:
-                delattr(self, name)
+            forget(self)
             self._stream = self._tuned = self._pending = None
         return self
 
     @property
     def n_steps_(self) -> int:
         """The number of scores seen, without the missing ones."""
-        return int(self._array("tally")[0])
+        return int(self._array("counts")[0])
 
     @property
     def coverage_(self) -> float:
         """The share of those scores that were at most their threshold."""
-        return 1 - float(self._array("tally")[1]) / self.n_steps_ if self.n_steps_ else math.nan
+        return 1 - float(self._array("counts")[1]) / self.n_steps_ if self.n_steps_ else math.nan
 
     def get_state(self) -> dict[str, Any]:
         """Return a copy of all that `from_state` needs, as plain values and arrays."""
@@ -188,9 +204,7 @@ class OnlineTracker(BaseEstimator):
     @classmethod
     def from_state(cls, state: Mapping[str, Any], *, scorecaster: Forecaster | None = None) -> Self:
         """Resume a tracker. Code is never saved, so a callable `scorecaster` is given again."""
-        try:
-            if state["state_version"] not in (1, 2):
-                raise InputError(f"state version {state['state_version']!r} needs a newer fedcp")
+        with restoring(cls, state, "state_version", newest=2):
             tracker = cls._named(state["tracker"])(**_with_code(state["params"], scorecaster))
             tracker._tuned = None if state["tuned"] is None else dict(state["tuned"])
             if "settings" in state:
@@ -203,10 +217,6 @@ class OnlineTracker(BaseEstimator):
                         raise InputError(f"feature_names must hold {count} names")
                 if state["pending"] is not None:
                     tracker._pending = as_vector(state["pending"], "pending", rows=count).copy()
-        except KeyError as error:
-            raise InputError(f"the tracker's state lacks {error}") from None
-        except TypeError as error:
-            raise InputError(f"the tracker's state is not usable: {error}") from None
         return tracker
 
     def save(self, path: PathLike) -> None:
@@ -225,16 +235,16 @@ class OnlineTracker(BaseEstimator):
         with open_document(path, _KIND, newest=2) as document:
             return cls.from_state(document, scorecaster=scorecaster)
 
-    def _given(self) -> Settings:
+    def _given(self) -> Params:
         """Return `get_params()`, which itself takes as long as 10,000 compiled steps."""
         tracker_class: type = type(self)
         return {name: getattr(self, name) for name in _parameter_names(tracker_class)}
 
-    def _checked(self, given: Settings) -> Settings:
+    def _checked(self, given: Params) -> Params:
         """Return valid settings, with defaults in place of None."""
         raise NotImplementedError
 
-    def _new_stream(self, settings: Settings, features: int) -> Stream:
+    def _new_stream(self, settings: Params, features: int) -> Stream:
         """Return the state before the first score."""
         raise NotImplementedError
 
@@ -272,7 +282,7 @@ class OnlineTracker(BaseEstimator):
         if count and not self._takes_features:
             raise InputError(f"{type(self).__name__} takes no features; LinearQuantileTracker does")
 
-    def _start(self, given: Settings, features: int) -> Stream:
+    def _start(self, given: Params, features: int) -> Stream:
         self._check_features(features)
         settings = self._checked(given)
         self._stream, self._pending = self._new_stream(settings, features), None
@@ -292,7 +302,7 @@ class OnlineTracker(BaseEstimator):
 
     def _rows(self, features: Any, steps: int) -> Floats:
         """Match named features to those of earlier steps. The first names given are kept."""
-        rows = as_features(fitted_columns(self, features, "features"), steps)
+        rows = as_features(fitted_columns(self, features, "features"), steps, intercept=False)
         self._stream_for(rows.shape[1])
         if not hasattr(self, "feature_names_in_"):
             keep_names(self, column_names(features))
@@ -316,14 +326,44 @@ def _parameter_names(tracker_class: type) -> tuple[str, ...]:
     return tuple(inspect.signature(tracker_class).parameters)
 
 
-def _without_code(settings: Settings) -> Settings:
+def checked_rate(given: Params, default: float) -> Params:
+    """Return the valid α, learning rate and decay, which every tracker has."""
+    rate = default if given["learning_rate"] is None else given["learning_rate"]
+    return {
+        "alpha": check_fraction(given["alpha"], "alpha"),
+        "learning_rate": check_size(rate, "learning_rate"),
+        "decay": check_decay(given["decay"]),
+    }
+
+
+def check_size(value: Any, name: str) -> float:
+    """Return a positive setting that multiplies scores."""
+    if check_positive(value, name) > LARGEST:
+        raise InputError(f"{name} must be at most {LARGEST:g}, not {value!r}")
+    return float(value)
+
+
+def _as_score(value: Any) -> float:
+    """Convert one score. None is a missing one."""
+    try:
+        score = math.nan if value is None else float(value)
+    except (TypeError, ValueError, OverflowError):
+        score = math.inf
+    if abs(score) > LARGEST:
+        raise InputError(
+            f"cannot update with {value!r}; a score is a number within ±{LARGEST:g}, or NaN"
+        )
+    return score
+
+
+def _without_code(settings: Params) -> Params:
     return {
         name: _CALLABLE if callable(value) else np.asarray(value).tolist()
         for name, value in settings.items()
     }
 
 
-def _with_code(settings: Mapping[str, Any], scorecaster: Forecaster | None) -> Settings:
+def _with_code(settings: Mapping[str, Any], scorecaster: Forecaster | None) -> Params:
     if "scorecaster" not in settings or settings["scorecaster"] != _CALLABLE:
         if scorecaster is not None:
             raise InputError("the saved tracker used no callable, so it takes no scorecaster")

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
 from numbers import Real
 from typing import Any, Self
 
@@ -10,9 +11,8 @@ from numpy.typing import ArrayLike
 
 from ....common.conformal.quantiles import conformal_rank, warn_too_few_rows
 from ....common.errors import InputError
-from ....common.validation import Floats, check_count, check_fraction, check_positive
-from .base import OnlineTracker, Settings
-from .inputs import check_decay, check_size
+from ....common.validation import Floats, check_count, check_positive
+from .base import OnlineTracker, Params, checked_rate
 from .scorecasters import Forecaster, check_scorecaster
 from .streams import Stream
 from .tuning import ORDERS, RATES
@@ -23,6 +23,7 @@ _GAINS = (10.0, 100.0, 200.0, 1000.0)
 _SATURATIONS = (0.1, 1.0, 5.0, 20.0)
 
 
+@dataclass(eq=False, repr=False)
 class AdaptiveConformal(OnlineTracker):
     """ACI (Gibbs and Candès, 2021): the conformal quantile of recent scores, at a moving level.
 
@@ -41,20 +42,12 @@ class AdaptiveConformal(OnlineTracker):
         A known upper bound on the scores. No threshold exceeds it, so none is +∞.
     """
 
-    def __init__(
-        self,
-        alpha: float = 0.1,
-        learning_rate: float | None = None,
-        *,
-        decay: float = 0.0,
-        window: int = 1000,
-        max_score: float | None = None,
-    ) -> None:
-        self.alpha = alpha
-        self.learning_rate = learning_rate
-        self.decay = decay
-        self.window = window
-        self.max_score = max_score
+    alpha: float = 0.1
+    learning_rate: float | None = None
+    _: KW_ONLY
+    decay: float = 0.0
+    window: int = 1000
+    max_score: float | None = None
 
     @property
     def level_(self) -> float:
@@ -83,16 +76,16 @@ class AdaptiveConformal(OnlineTracker):
             warn_too_few_rows(self.n_steps_, self.alpha)
         return self
 
-    def _checked(self, given: Settings) -> Settings:
+    def _checked(self, given: Params) -> Params:
         window = check_count(given["window"], "window", most=10_000_000)
         return _checked_baseline(given, 0.01) | {"window": window}
 
-    def _new_stream(self, settings: Settings, features: int) -> Stream:
+    def _new_stream(self, settings: Params, features: int) -> Stream:
         from .compiled_baselines import adapt_level
 
         constants = [settings[name] for name in ("alpha", "learning_rate", "decay")]
         arrays = {
-            "tally": np.zeros(2),
+            "counts": np.zeros(2),
             "level": np.array([settings["alpha"]]),
             "recent": np.zeros(settings["window"]),
             "ranked": np.zeros(settings["window"]),
@@ -103,6 +96,7 @@ class AdaptiveConformal(OnlineTracker):
         return {"learning_rate": RATES}
 
 
+@dataclass(eq=False, repr=False)
 class ConformalPI(OnlineTracker):
     """Conformal PI control (Angelopoulos, Candès and Tibshirani, 2023).
 
@@ -123,26 +117,16 @@ class ConformalPI(OnlineTracker):
 
     _tunable = ("learning_rate", "gain", "saturation")
 
-    def __init__(
-        self,
-        alpha: float = 0.1,
-        learning_rate: float | None = None,
-        *,
-        gain: float | None = None,
-        saturation: float | None = None,
-        decay: float = 0.0,
-        rate_window: int = 20,
-        max_score: float | None = None,
-    ) -> None:
-        self.alpha = alpha
-        self.learning_rate = learning_rate
-        self.gain = gain
-        self.saturation = saturation
-        self.decay = decay
-        self.rate_window = rate_window
-        self.max_score = max_score
+    alpha: float = 0.1
+    learning_rate: float | None = None
+    _: KW_ONLY
+    gain: float | None = None
+    saturation: float | None = None
+    decay: float = 0.0
+    rate_window: int = 20
+    max_score: float | None = None
 
-    def _checked(self, given: Settings) -> Settings:
+    def _checked(self, given: Params) -> Params:
         gain, saturation = given["gain"], given["saturation"]
         return _checked_baseline(given, 0.1) | {
             "gain": None if gain is None else check_positive(gain, "gain", allow_zero=True),
@@ -150,14 +134,14 @@ class ConformalPI(OnlineTracker):
             "rate_window": check_count(given["rate_window"], "rate_window", least=2, most=10**6),
         }
 
-    def _new_stream(self, settings: Settings, features: int) -> Stream:
+    def _new_stream(self, settings: Params, features: int) -> Stream:
         from .compiled_baselines import control
 
         gain = math.nan if settings["gain"] is None else settings["gain"]
         constants = [settings[name] for name in ("alpha", "learning_rate", "decay")]
         constants += [gain, settings["saturation"], _cap(settings)]
         recent = np.zeros(settings["rate_window"])
-        arrays = {"tally": np.zeros(2), "terms": np.zeros(2), "recent": recent}
+        arrays = {"counts": np.zeros(2), "terms": np.zeros(2), "recent": recent}
         return Stream(control, constants, arrays, settings)
 
     def _grid(self, scores: Floats, unit: float) -> dict[str, Sequence[Any]]:
@@ -172,6 +156,7 @@ class ConformalPI(OnlineTracker):
         }
 
 
+@dataclass(eq=False, repr=False)
 class ConformalPID(ConformalPI):
     """Conformal PID control: `ConformalPI` plus a scorecaster's forecast.
 
@@ -179,36 +164,13 @@ class ConformalPID(ConformalPI):
     PID(T) has "theta", and its PID(A) has "ar-mean".
     """
 
-    def __init__(
-        self,
-        alpha: float = 0.1,
-        learning_rate: float | None = None,
-        *,
-        scorecaster: str | Forecaster = "theta",
-        order: int | None = 1,
-        window: int = 200,
-        burn_in: int = 10,
-        gain: float | None = None,
-        saturation: float | None = None,
-        decay: float = 0.0,
-        rate_window: int = 20,
-        max_score: float | None = None,
-    ) -> None:
-        super().__init__(
-            alpha,
-            learning_rate,
-            gain=gain,
-            saturation=saturation,
-            decay=decay,
-            rate_window=rate_window,
-            max_score=max_score,
-        )
-        self.scorecaster = scorecaster
-        self.order = order
-        self.window = window
-        self.burn_in = burn_in
+    _: KW_ONLY
+    scorecaster: str | Forecaster = "theta"
+    order: int | None = 1
+    window: int = 200
+    burn_in: int = 10
 
-    def _checked(self, given: Settings) -> Settings:
+    def _checked(self, given: Params) -> Params:
         return super()._checked(given) | check_scorecaster(given)
 
     def _grid(self, scores: Floats, unit: float) -> dict[str, Sequence[Any]]:
@@ -216,17 +178,12 @@ class ConformalPID(ConformalPI):
         return grid | {"order": ORDERS} if self.scorecaster in ("ar", "ar-mean") else grid
 
 
-def _checked_baseline(given: Settings, default_rate: float) -> Settings:
-    rate, cap = given["learning_rate"], given["max_score"]
+def _checked_baseline(given: Params, default_rate: float) -> Params:
+    cap = given["max_score"]
     if cap is not None and not (isinstance(cap, Real) and math.isfinite(cap)):
         raise InputError(f"max_score must be a finite number or None, not {cap!r}")
-    return {
-        "alpha": check_fraction(given["alpha"], "alpha"),
-        "learning_rate": check_size(default_rate if rate is None else rate, "learning_rate"),
-        "decay": check_decay(given["decay"]),
-        "max_score": None if cap is None else float(cap),
-    }
+    return checked_rate(given, default_rate) | {"max_score": None if cap is None else float(cap)}
 
 
-def _cap(settings: Settings) -> float:
+def _cap(settings: Params) -> float:
     return math.inf if settings["max_score"] is None else settings["max_score"]

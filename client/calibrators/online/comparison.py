@@ -7,9 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ....common.errors import InputError
-from ....common.validation import as_vector, check_choice
-from .diagnostics import as_thresholds, pinball_losses
-from .inputs import as_scores
+from ....common.validation import as_vector, check_choice, check_fraction
+from ..inputs import as_stream
+from ..kernels import pinball_loss
+from .diagnostics import as_thresholds
 
 __all__ = ["LobatoResult", "compare_trackers", "lobato_test"]
 
@@ -56,11 +57,11 @@ def compare_trackers(
     baseline's loss less the tracker's or, with `wins`, 1{the baseline's loss is larger} − ½.
     """
     check_choice(loss, "loss", ("pinball", "absolute", "size"))
-    values = as_scores(scores)
+    values = as_stream(scores)
     both = [as_thresholds(thresholds, values), as_thresholds(baseline, values, "baseline")]
     values, losses = values[~np.isnan(values)], np.array(both)[:, ~np.isnan(values)]
     if loss == "pinball":
-        losses = pinball_losses(values, losses, alpha)
+        losses = pinball_loss(values - losses, check_fraction(alpha, "alpha"))
     elif loss == "absolute":
         losses = np.abs(values - losses)
     if wins:

@@ -19,14 +19,14 @@ def adapt_level(
     features: Floats,
     thresholds: Floats,
     constants: Floats,
-    tally: Floats,
+    counts: Floats,
     level: Floats,
     recent: Floats,
     ranked: Floats,
 ) -> None:
     """Run ACI. `recent` is a ring of the latest scores, and `ranked` holds them in order."""
     alpha, rate, decay, max_score = constants
-    steps, window = int(tally[0]), len(recent)
+    steps, window = int(counts[0]), len(recent)
     for t in range(len(scores)):
         score, held = scores[t], min(steps, window)
         rank = (1 - level[0]) * (held + 1) * (1 - _ROUNDING)
@@ -51,8 +51,8 @@ def adapt_level(
             gap += 1
         ranked[gap] = recent[steps % window] = score
         steps += 1
-        tally[1] += missed
-    tally[0] = steps
+        counts[1] += missed
+    counts[0] = steps
 
 
 @compiled()
@@ -62,13 +62,13 @@ def control(
     features: Floats,
     thresholds: Floats,
     constants: Floats,
-    tally: Floats,
+    counts: Floats,
     terms: Floats,
     recent: Floats,
 ) -> None:
     """Run PID control. A NaN gain stands for the largest absolute score so far."""
     alpha, rate, decay, gain, saturation, max_score = constants
-    steps, misses = int(tally[0]), tally[1]
+    steps, misses = int(counts[0]), counts[1]
     proportional, largest = terms
     for t in range(len(scores)):
         score = scores[t]
@@ -92,5 +92,5 @@ def control(
             low, high = min(low, recent[j]), max(high, recent[j])
         proportional += rate * float(steps) ** -decay * (high - low) * (missed - alpha)
         largest = max(largest, abs(score))
-    tally[0], tally[1] = steps, misses
+    counts[0], counts[1] = steps, misses
     terms[0], terms[1] = proportional, largest

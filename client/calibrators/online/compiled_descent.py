@@ -57,7 +57,7 @@ def descend(
     features: Floats,
     thresholds: Floats,
     constants: Floats,
-    tally: Floats,
+    counts: Floats,
     theta: Floats,
     lags: Floats,
     gradient: Floats,
@@ -70,7 +70,7 @@ def descend(
     the score's entry and then each feature's; they stay at 0 and 1 unless standardising.
     """
     alpha, rate, decay, bias, batch_size, radius, lowest, highest, standardize = constants
-    steps, misses, idle, reach = int(tally[0]), tally[1], tally[2], tally[3]
+    steps, misses, idle, reach = int(counts[0]), counts[1], counts[2], counts[3]
     order, last, batch = len(lags), len(theta) - 1, int(batch_size)
     factors = decay_factors(steps // batch + 1, len(scores) // batch + 1, decay)
     filled, updates = steps % batch, 0
@@ -132,7 +132,7 @@ def descend(
                 if spread[j] > 0:
                     # On a constant stretch, rounding must not come to hide θ from the threshold.
                     spread[j] = max(spread[j], 1e-12 * abs(centre[j] if j else score), 1e-150)
-    tally[0], tally[1], tally[2], tally[3] = steps, misses, idle, reach
+    counts[0], counts[1], counts[2], counts[3] = steps, misses, idle, reach
 
 
 @compiled(error_model="numpy")
@@ -142,13 +142,13 @@ def descend_short(
     features: Floats,
     thresholds: Floats,
     constants: Floats,
-    tally: Floats,
+    counts: Floats,
     theta: Floats,
     lags: Floats,
 ) -> None:
     """Run `descend` for at most two lags and no other option, with the state in registers."""
     alpha, rate, decay, bias = constants[0], constants[1], constants[2], constants[3]
-    first, misses, idle, reach = int(tally[0]), int(tally[1]), int(tally[2]), tally[3]
+    first, misses, idle, reach = int(counts[0]), int(counts[1]), int(counts[2]), counts[3]
     order, steps = len(lags), first
     factors = decay_factors(first + 1, len(scores), decay)
     older, older_weight = (lags[0], theta[0]) if order == 2 else (0.0, 0.0)
@@ -189,7 +189,7 @@ def descend_short(
     if order >= 1:
         lags[-1], theta[-2] = newer, newer_weight
     theta[-1] = bias_weight
-    tally[0], tally[1], tally[2], tally[3] = steps, misses, idle, reach
+    counts[0], counts[1], counts[2], counts[3] = steps, misses, idle, reach
 
 
 @compiled(fastmath={"reassoc", "nsz"})

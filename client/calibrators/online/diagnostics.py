@@ -1,20 +1,22 @@
 """How well thresholds tracked their scores. Steps with a missing score are left out."""
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ....common.errors import InputError
 from ....common.validation import Floats, check_count, check_fraction, check_positive
-from .inputs import as_scores, as_series, check_decay
+from ..inputs import as_series, as_stream
+from ..kernels import pinball_loss
 
 __all__ = [
     "as_thresholds",
+    "check_decay",
     "lag_one_autocorrelation",
     "long_run_coverage_bound",
     "mean_pinball_loss",
-    "pinball_losses",
     "running_coverage",
 ]
 
@@ -39,18 +41,12 @@ def running_coverage(
     >>> running_coverage([1, 3, float("nan"), 1], [2, 2, 2, 2]).round(2).tolist()
     [1.0, 0.5, 0.5, 0.67]
     """
-    values = as_scores(scores)
+    values = as_stream(scores)
     counts = np.cumsum([values <= as_thresholds(thresholds, values), ~np.isnan(values)], axis=1)
     if window is not None:
         window = check_count(window, "window")
         counts[:, window:] = counts[:, window:] - counts[:, :-window]
     return np.divide(counts[0], counts[1], out=np.full(len(values), math.nan), where=counts[1] > 0)
-
-
-def pinball_losses(scores: Floats, thresholds: Floats, alpha: float) -> Floats:
-    """Return each step's loss, max((1 − α) r, −α r) with r = score − threshold."""
-    excess = scores - thresholds
-    return np.maximum((1 - check_fraction(alpha, "alpha")) * excess, -alpha * excess)
 
 
 def mean_pinball_loss(scores: ArrayLike, thresholds: ArrayLike, alpha: float = 0.1) -> float:
@@ -59,8 +55,8 @@ def mean_pinball_loss(scores: ArrayLike, thresholds: ArrayLike, alpha: float = 0
     >>> mean_pinball_loss([3.0, 0.0], [2.0, 1.0], alpha=0.1)
     0.5
     """
-    values = as_scores(scores)
-    losses = pinball_losses(values, as_thresholds(thresholds, values), alpha)[~np.isnan(values)]
+    values, alpha = as_stream(scores), check_fraction(alpha, "alpha")
+    losses = pinball_loss(values - as_thresholds(thresholds, values), alpha)[~np.isnan(values)]
     return float(losses.mean()) if len(losses) else math.nan
 
 
@@ -69,7 +65,7 @@ def lag_one_autocorrelation(scores: ArrayLike) -> float:
 
     The larger it is, the more `LinearQuantileTracker` gains over a scalar tracker.
     """
-    values = as_scores(scores)
+    values = as_stream(scores)
     values = values[~np.isnan(values)]
     if len(values) < 2 or np.ptp(values) == 0:
         return math.nan
@@ -103,3 +99,10 @@ def long_run_coverage_bound(
     first_rate = check_positive(learning_rate, "learning_rate") * check_positive(bias, "bias") ** 2
     last_rate = first_rate * max(steps // batch_size, 1) ** -check_decay(decay)
     return (2 * batch_size * (reach + first_rate) / last_rate + batch_size - 1) / steps
+
+
+def check_decay(value: Any) -> float:
+    """Return the exponent c of the learning rate η · t^−c."""
+    if check_positive(value, "decay", allow_zero=True) > 1:
+        raise InputError(f"decay must lie from 0 (a fixed rate) to 1, not {value!r}")
+    return float(value)

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from ....common.errors import InputError
-from ....common.validation import Floats, as_vector, check_choice, check_count
-from .inputs import LARGEST
+from ....common.validation import Floats, check_choice, check_count
+from ..inputs import LARGEST
+from ..saving import Vector, restore_fitted, state_of
 
 __all__ = ["Forecaster", "Scorecaster", "check_scorecaster"]
 
@@ -56,16 +57,11 @@ class Scorecaster:
         return forecasts[present.cumsum() - present]
 
     def get_state(self) -> dict[str, Any]:
-        return {
-            "recent": self.recent.copy(),
-            "weights": self.weights.copy(),
-            "forecast": self.forecast,
-        }
+        return state_of({name: getattr(self, name) for name in ("recent", "weights", "forecast")})
 
     def set_state(self, state: Mapping[str, Any]) -> None:
-        self.recent = as_vector(state["recent"], "recent").copy()
-        self.weights = as_vector(state["weights"], "weights", rows=len(self.weights)).copy()
-        self.forecast = as_vector([state["forecast"]], "forecast").item()
+        kinds = {"recent": Vector, "weights": self.weights.shape, "forecast": float}
+        restore_fitted(self, state_of(state), kinds)
 
     def _forecast(self, series: Floats, first: int, forecasts: Floats) -> None:
         if callable(self.method):

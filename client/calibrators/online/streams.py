@@ -13,12 +13,13 @@ from .scorecasters import Scorecaster
 __all__ = ["NO_FORECASTS", "Stream"]
 
 NO_FORECASTS = np.empty(0)
+_SAVED_AS = {"counts": "tally"}  # the key in saved files
 
 
 class Stream:
     """State of a fixed size.
 
-    `arrays` are the kernel's last arguments, in order. The first is the tally, which starts with
+    `arrays` are the kernel's last arguments, in order. The first is `counts`, which starts with
     the number of scores and the number of misses.
     """
 
@@ -68,7 +69,7 @@ class Stream:
         return NO_FORECASTS if self.scorecaster is None else self.scorecaster.advance(scores)
 
     def get_state(self) -> dict[str, Any]:
-        state: dict[str, Any] = {name: array.copy() for name, array in self.arrays.items()}
+        state: dict[str, Any] = {_SAVED_AS.get(n, n): a.copy() for n, a in self.arrays.items()}
         if self.scorecaster is not None:
             state["scorecaster"] = self.scorecaster.get_state()
         return state
@@ -76,8 +77,8 @@ class Stream:
     def set_state(self, state: Mapping[str, Any]) -> None:
         """Restore saved state. The kernels do not check their indices, so this does."""
         for name, array in self.arrays.items():
-            array[:] = as_vector(state[name], name, rows=len(array))
-        steps, misses = self.arrays["tally"][:2]
+            array[:] = as_vector(state[_SAVED_AS.get(name, name)], name, rows=len(array))
+        steps, misses = self.arrays["counts"][:2]
         if not (0 <= misses <= steps < 2**53 and steps.is_integer()):
             raise InputError(f"{misses:g} misses in {steps:g} steps is not possible")
         if "ranked" in self.arrays:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
 from statistics import NormalDist
 from typing import Any
 
@@ -9,17 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ....common.errors import InputError
-from ....common.validation import (
-    Floats,
-    as_floats,
-    as_vector,
-    check_count,
-    check_fraction,
-    check_positive,
-)
-from .base import OnlineTracker, Settings
+from ....common.validation import Floats, as_floats, as_vector, check_count, check_positive
+from ..inputs import check_flag
+from .base import OnlineTracker, Params, check_size, checked_rate
 from .diagnostics import long_run_coverage_bound
-from .inputs import check_decay, check_size
 from .scorecasters import Forecaster, check_scorecaster
 from .streams import Stream
 from .tuning import BIASES, ORDERS, RATES, STANDARD_RATES
@@ -48,7 +42,7 @@ class _GradientTracker(OnlineTracker):
         bias term, so the largest gap seen takes its place. A step before the lags were filled
         made no update, and adds 1 / T.
         """
-        steps, _, idle, reach = self._array("tally")
+        steps, _, idle, reach = self._array("counts")
         if steps == 0:
             return math.inf
         settings = self.settings_
@@ -65,7 +59,7 @@ class _GradientTracker(OnlineTracker):
         left_open = ("standardize", "learning_rate", "initial_weights", "radius", "bounds")
         if widen and all(given.get(name) is None for name in left_open):
             # On raw scores, a rate that follows a change of scale is often too jumpy before it.
-            standard: Settings = {
+            standard: Params = {
                 "learning_rate": STANDARD_RATES,
                 "bias": [1.0],
                 "standardize": [True],
@@ -73,26 +67,21 @@ class _GradientTracker(OnlineTracker):
             grids.append(self._grid(scores, 1.0) | standard)
         return grids
 
-    def _checked_descent(self, given: Settings) -> Settings:
+    def _checked_descent(self, given: Params) -> Params:
         rate, standardize = given["learning_rate"], given["standardize"]
-        if standardize not in (None, True, False):
-            raise InputError(f"standardize must be True, False or None, not {standardize!r}")
-        decay = check_decay(given["decay"])
+        check_flag(standardize, "standardize", optional=True)
         bias = check_size(1.0 if given["bias"] is None else given["bias"], "bias")
         batch_size = check_count(given["batch_size"], "batch_size", most=10**9)
         # Averaging m gradients divides their noise by √m, which leaves room for a larger step.
-        default = _DECAYING_RATE if decay else _FIXED_RATE
+        default = _DECAYING_RATE if given["decay"] else _FIXED_RATE
         default *= math.sqrt(batch_size) / max(bias * bias, 1.0)
-        return {
-            "alpha": check_fraction(given["alpha"], "alpha"),
-            "learning_rate": check_size(default if rate is None else rate, "learning_rate"),
+        return checked_rate(given, default) | {
             "bias": bias,
-            "decay": decay,
             "batch_size": batch_size,
             "standardize": rate is None if standardize is None else bool(standardize),
         }
 
-    def _descent(self, settings: Settings, order: int, features: int) -> Stream:
+    def _descent(self, settings: Params, order: int, features: int) -> Stream:
         from .compiled_descent import descend, descend_short
 
         theta = _first_weights(settings, order, features)
@@ -104,8 +93,8 @@ class _GradientTracker(OnlineTracker):
             theta[:-1] *= radius / norm
         standardize, batch_size = settings["standardize"], settings["batch_size"]
         constants = [settings[name] for name in ("alpha", "learning_rate", "decay", "bias")]
-        # The tally: steps, misses, steps without a gradient, and the largest gap.
-        arrays = {"tally": np.zeros(4), "theta": theta, "lags": np.zeros(order)}
+        # The counts: steps, misses, steps without a gradient, and the largest gap.
+        arrays = {"counts": np.zeros(4), "theta": theta, "lags": np.zeros(order)}
         options = radius or bounds or standardize or features or settings.get("scorecaster")
         if order <= 2 and batch_size == 1 and not options:
             return Stream(descend_short, constants, arrays, settings)
@@ -116,6 +105,7 @@ class _GradientTracker(OnlineTracker):
         return Stream(descend, constants, arrays, settings)
 
 
+@dataclass(eq=False, repr=False)
 class LinearQuantileTracker(_GradientTracker):
     """Linear quantile tracking: the threshold is θ · (last `order` scores, features, bias).
 
@@ -145,32 +135,19 @@ class LinearQuantileTracker(_GradientTracker):
 
     _takes_features = True
 
-    def __init__(
-        self,
-        alpha: float = 0.1,
-        order: int | None = None,
-        learning_rate: float | None = None,
-        bias: float | None = None,
-        *,
-        decay: float = 0.0,
-        batch_size: int = 1,
-        radius: float | None = None,
-        bounds: tuple[float, float] | None = None,
-        initial_weights: ArrayLike | None = None,
-        standardize: bool | None = None,
-    ) -> None:
-        self.alpha = alpha
-        self.order = order
-        self.learning_rate = learning_rate
-        self.bias = bias
-        self.decay = decay
-        self.batch_size = batch_size
-        self.radius = radius
-        self.bounds = bounds
-        self.initial_weights = initial_weights
-        self.standardize = standardize
+    alpha: float = 0.1
+    order: int | None = None
+    learning_rate: float | None = None
+    bias: float | None = None
+    _: KW_ONLY
+    decay: float = 0.0
+    batch_size: int = 1
+    radius: float | None = None
+    bounds: tuple[float, float] | None = None
+    initial_weights: ArrayLike | None = None
+    standardize: bool | None = None
 
-    def _checked(self, given: Settings) -> Settings:
+    def _checked(self, given: Params) -> Params:
         order, radius, bounds = given["order"], given["radius"], given["bounds"]
         weights = given["initial_weights"]
         if radius is not None and bounds is not None:
@@ -189,7 +166,7 @@ class LinearQuantileTracker(_GradientTracker):
             "initial_weights": weights,
         }
 
-    def _new_stream(self, settings: Settings, features: int) -> Stream:
+    def _new_stream(self, settings: Params, features: int) -> Stream:
         return self._descent(settings, settings["order"], features)
 
     def _grid(self, scores: Floats, unit: float) -> dict[str, Sequence[Any]]:
@@ -204,6 +181,7 @@ class LinearQuantileTracker(_GradientTracker):
         }
 
 
+@dataclass(eq=False, repr=False)
 class ScalarQuantileTracker(_GradientTracker):
     """Scalar quantile tracking: the threshold is θ · bias, plus a scorecaster's forecast.
 
@@ -223,35 +201,22 @@ class ScalarQuantileTracker(_GradientTracker):
     [1.0, 1.9, 1.8]
     """
 
-    def __init__(
-        self,
-        alpha: float = 0.1,
-        learning_rate: float | None = None,
-        *,
-        scorecaster: str | Forecaster | None = None,
-        order: int | None = None,
-        window: int = 200,
-        burn_in: int = 10,
-        bias: float | None = None,
-        decay: float = 0.0,
-        batch_size: int = 1,
-        standardize: bool | None = None,
-    ) -> None:
-        self.alpha = alpha
-        self.learning_rate = learning_rate
-        self.scorecaster = scorecaster
-        self.order = order
-        self.window = window
-        self.burn_in = burn_in
-        self.bias = bias
-        self.decay = decay
-        self.batch_size = batch_size
-        self.standardize = standardize
+    alpha: float = 0.1
+    learning_rate: float | None = None
+    _: KW_ONLY
+    scorecaster: str | Forecaster | None = None
+    order: int | None = None
+    window: int = 200
+    burn_in: int = 10
+    bias: float | None = None
+    decay: float = 0.0
+    batch_size: int = 1
+    standardize: bool | None = None
 
-    def _checked(self, given: Settings) -> Settings:
+    def _checked(self, given: Params) -> Params:
         return self._checked_descent(given) | check_scorecaster(given)
 
-    def _new_stream(self, settings: Settings, features: int) -> Stream:
+    def _new_stream(self, settings: Params, features: int) -> Stream:
         return self._descent(settings, 0, 0)
 
     def _grid(self, scores: Floats, unit: float) -> dict[str, Sequence[Any]]:
@@ -263,7 +228,7 @@ class ScalarQuantileTracker(_GradientTracker):
         return grid | {"order": ORDERS} if self.scorecaster in ("ar", "ar-mean") else grid
 
 
-def _first_weights(settings: Settings, order: int, features: int) -> Floats:
+def _first_weights(settings: Params, order: int, features: int) -> Floats:
     given, count = settings.get("initial_weights"), order + features + 1
     if given is not None:
         if len(given) != count:

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from ....common.validation import Floats
-from .inputs import LARGEST
+from ..inputs import LARGEST
 from .streams import Stream
 
 __all__ = ["BIASES", "ORDERS", "RATES", "STANDARD_RATES", "Trials", "grid_unit", "search"]

@@ -11,6 +11,7 @@ p ≤ ½√(p / (1 − p)) put it below Theorem 6's value, which therefore needs
 
 import copy
 import math
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -20,11 +21,12 @@ from sklearn.base import clone
 from ....common.errors import InputError
 from ....common.validation import Floats, as_floats, check_choice, check_count, check_fraction
 from ..inputs import fitted_columns
-from .learner import BuiltInLearner, draw_seed, predictions
+from .learner import BuiltInLearner, predictions, shared_seed
 
 __all__ = ["BoundedBagging"]
 
 
+@dataclass(eq=False, repr=False)
 class BoundedBagging(BuiltInLearner):
     """The mean of `n_bags` regressors (by default trees), each fitted on `bag_size` drawn rows.
 
@@ -36,24 +38,14 @@ class BoundedBagging(BuiltInLearner):
 
     advice = "lower bag_size, raise n_bags, or narrow output_range"
 
-    def __init__(
-        self,
-        estimator: Any = None,
-        *,
-        output_range: tuple[float, float] | None = None,
-        n_bags: int = 200,
-        bag_size: int | None = None,
-        bound: str = "tight",
-        delta: float = 0.01,
-        random_state: Any = None,
-    ) -> None:
-        self.estimator = estimator
-        self.output_range = output_range
-        self.n_bags = n_bags
-        self.bag_size = bag_size
-        self.bound = bound
-        self.delta = delta
-        self.random_state = random_state
+    estimator: Any = None
+    _: KW_ONLY
+    output_range: tuple[float, float] | None = None
+    n_bags: int = 200
+    bag_size: int | None = None
+    bound: str = "tight"
+    delta: float = 0.01
+    random_state: Any = None
 
     @property
     def guarantee(self) -> str:
@@ -118,7 +110,7 @@ class BoundedBagging(BuiltInLearner):
         size = math.ceil(math.sqrt(len(features))) if self.bag_size is None else self.bag_size
         self.bag_size_ = check_count(size, "bag_size")
         self.range_ = (float(ends[0]), float(ends[1]))
-        self.seed_ = draw_seed(self.random_state)
+        self.seed_ = shared_seed(self.random_state)
 
     def _train(self, features: Floats, targets: Floats) -> None:
         from sklearn.tree import DecisionTreeRegressor

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator, Mapping
+from dataclasses import KW_ONLY, dataclass
 from numbers import Real
 from typing import Any, Self
 
@@ -9,28 +10,41 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from ....common.conformal.quantiles import conformal_quantile, conformal_rank, warn_too_few_rows
+from ....common.conformal.quantiles import conformal_quantile, conformal_rank
 from ....common.errors import FedcpWarning, InputError
-from ....common.validation import Bools, Floats, as_floats, check_choice, check_fraction
-from ..inputs import as_generator
-from .base import IntervalEstimator, around
+from ....common.validation import (
+    Bools,
+    Floats,
+    as_floats,
+    as_vector,
+    check_choice,
+    check_count,
+    check_fraction,
+    check_positive,
+)
+from ..inputs import as_generator, check_flag
+from ..saving import Saveable, restored, settings_of
+from .base import Screening, around
 from .learner import StableLearner, augmented_predictions, fitted_copy, predictions
 from .lines import ranked_line
-from .ridge import HuberRidge
+from .network import HuberNetwork
+from .ridge import HuberRidge, KernelHuberRidge
 from .scaling import Scaling, choose_pilot
-from .screening import ScreeningResult, benjamini_hochberg, check_thresholds, stable_p_values
-from .state import read_state, write_state
+from .screening import stable_p_values
+from .sgd import HuberSGD
 
 __all__ = ["LooseBoundWarning", "StableConformal"]
 
 _GUARANTEES = ("exact", "with high probability", "approximate", "heuristic")
+_SAVED_LEARNERS = {k.__name__: k for k in (HuberRidge, KernelHuberRidge, HuberSGD, HuberNetwork)}
 
 
 class LooseBoundWarning(FedcpWarning):
     """The stability bound, not the residuals, makes up most of the intervals' width."""
 
 
-class StableConformal(IntervalEstimator):
+@dataclass(eq=False, repr=False)
+class StableConformal(Saveable, Screening):
     """Intervals that contain the full conformal set, with no split and no grid.
 
     `method` is "leave_one_out" (one fit) or "replace_one" (one more for each test row, with
@@ -50,22 +64,13 @@ class StableConformal(IntervalEstimator):
     ((5, 2), 'exact')
     """
 
-    def __init__(
-        self,
-        learner: StableLearner | None = None,
-        alpha: float = 0.1,
-        *,
-        method: str = "leave_one_out",
-        standardize: bool | None = None,
-        guess: float | None = None,
-        random_state: Any = 0,
-    ) -> None:
-        self.learner = learner
-        self.alpha = alpha
-        self.method = method
-        self.standardize = standardize
-        self.guess = guess
-        self.random_state = random_state
+    learner: StableLearner | None = None
+    alpha: float = 0.1
+    _: KW_ONLY
+    method: str = "leave_one_out"
+    standardize: bool | None = None
+    guess: float | None = None
+    random_state: Any = 0
 
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
         """Fit the learner and score the rows. No separate calibration rows are needed."""
@@ -105,11 +110,10 @@ class StableConformal(IntervalEstimator):
         """Return the (rows, 2) intervals f(x) ± (quantile of {Sᵢ + τᵢ} + τ at x)."""
         features = self._scaled(self._test_rows(X))
         targets, sensitivities = self.targets_[self.scored_], self.sensitivities_[self.scored_]
-        rank = conformal_rank(len(targets), self.alpha)
-        if rank > len(targets):
-            warn_too_few_rows(len(targets), self.alpha)
+        if self._too_few(len(targets)):
             return around(np.zeros(len(features)), np.inf)
 
+        rank = conformal_rank(len(targets), self.alpha)
         own, influences = self._sensitivities(features), self._influences(features)
         centres, radii = np.zeros(len(features)), np.full(len(features), np.inf)
         bounded = np.flatnonzero(np.isfinite(own) & np.isfinite(influences))
@@ -121,26 +125,8 @@ class StableConformal(IntervalEstimator):
         self._warn_if_loose(radii)
         return around(centres, radii)
 
-    def screen(
-        self,
-        X: ArrayLike,
-        threshold: ArrayLike,
-        fdr: float = 0.1,
-        *,
-        score: str = "clipped",
-        correction: str = "bh",
-    ) -> ScreeningResult:
-        """Select the candidates whose target exceeds `threshold`: LOO-cfBH, or RO-cfBH.
-
-        Each p-value is as valid as the learner's bound. But they all share one fit, and
-        Benjamini–Hochberg is not proved for that dependence, so its FDR bound is approximate.
-        `correction="by"` is proved, and selects fewer.
-        """
-        features = self._scaled(self._test_rows(X))
-        fdr, thresholds = (
-            check_fraction(fdr, "fdr"),
-            check_thresholds(threshold, score, len(features)),
-        )
+    def _p_values(self, features: Floats, thresholds: Floats, score: str) -> Floats:
+        features = self._scaled(features)
         own, influences = self._sensitivities(features), self._influences(features)
         p_values = np.empty(len(features))
         for rows, fitted, predicted in self._fits(features, np.arange(len(features))):
@@ -154,24 +140,54 @@ class StableConformal(IntervalEstimator):
                 test_sensitivities=own[rows],
                 influences=influences[rows],
             )
-        keeps_guarantee = correction == "by" or self.guarantee_ == "heuristic"
-        return ScreeningResult(
-            selected=benjamini_hochberg(p_values, fdr, correction=correction),
-            p_values=p_values,
-            fdr=fdr,
-            method="LOO-cfBH" if self.features_ is None else "RO-cfBH",
-            guarantee=self.guarantee_ if keeps_guarantee else "approximate",
-        )
+        return p_values
 
-    def get_state(self) -> dict[str, Any]:
-        """Return the fitted calibrator as plain values and arrays. It holds the exact targets."""
+    def _screening_terms(self, correction: str) -> tuple[str, str]:
+        kept = correction == "by" or self.guarantee_ == "heuristic"
+        method = "LOO-cfBH" if self.features_ is None else "RO-cfBH"
+        return method, self.guarantee_ if kept else "approximate"
+
+    def _state(self) -> dict[str, Any]:
         check_is_fitted(self, "guarantee_")
-        return write_state(self)
+        learner, name = self.learner_, type(self.learner_).__name__
+        if type(learner) is not _SAVED_LEARNERS.get(name):
+            raise InputError(
+                f"a calibrator with the learner {name} cannot be saved without pickle; "
+                f"these can: {', '.join(_SAVED_LEARNERS)}"
+            )
+        arrays = ("scaling", "scored", "targets", "fitted", "sensitivities", "features")
+        return {
+            "settings": settings_of(self),
+            "learner": {"name": name, "given": self.learner is not None} | learner._state(),
+            "columns": self.n_features_in_,
+            "column_names": list(getattr(self, "feature_names_in_", ())),
+        } | {key: getattr(self, f"{key}_") for key in arrays}
 
     @classmethod
-    def from_state(cls, state: Mapping[str, Any]) -> Self:
-        """Rebuild a fitted calibrator from `get_state`, also after a round trip through JSON."""
-        return read_state(cls, state)
+    def _restore(cls, state: Mapping[str, Any]) -> Self:
+        model, saved = cls(**state["settings"]), state["learner"]
+        model._check_settings()
+        check_fraction(model.alpha, "alpha")
+        model.targets_ = as_vector(state["targets"], "targets")
+        shape = rows, columns = len(model.targets_), check_count(state["columns"], "columns")
+        scored, model.fitted_, model.sensitivities_ = (
+            as_vector(state[key], key, rows=rows) for key in ("scored", "fitted", "sensitivities")
+        )
+        check_positive(model.sensitivities_.min(), "each sensitivity", allow_zero=True)
+        model.scored_, model.n_features_in_ = scored.astype(bool), columns
+        model._restore_names(state["column_names"], columns)
+        features = state["features"]
+        model.features_ = None if features is None else restored(shape, features, "features")
+        model.scaling_ = restored(Scaling | None, state["scaling"], "scaling")
+        if model.scaling_:
+            model.scaling_.check(columns)
+        if (kind := _SAVED_LEARNERS.get(saved["name"])) is None:
+            raise InputError(f"the learner {saved['name']!r} is unknown")
+        model.learner = kind(**saved["settings"]) if saved["given"] else None
+        model.learner_ = kind(**saved["settings"])
+        model.learner_._restore(saved["fitted"], rows, columns)
+        model.guarantee_ = model.learner_.guarantee
+        return model
 
     def _fits(
         self, features: Floats, rows: np.ndarray
@@ -213,8 +229,7 @@ class StableConformal(IntervalEstimator):
 
     def _check_settings(self) -> None:
         check_choice(self.method, "method", ("leave_one_out", "replace_one"))
-        if self.standardize not in (None, True, False):
-            raise InputError(f"standardize must be True, False or None, not {self.standardize!r}")
+        check_flag(self.standardize, "standardize", optional=True)
         guess = 0.0 if self.guess is None else self.guess
         if not (isinstance(guess, Real) and np.isfinite(guess)):
             raise InputError(f"guess must be a finite number or None, not {self.guess!r}")

@@ -1,12 +1,13 @@
 """Full and oracle conformal prediction, which refit for each test row (Algorithms 4 and 5)."""
 
+from dataclasses import KW_ONLY, dataclass
 from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ....common.conformal.quantiles import conformal_quantile, conformal_rank, warn_too_few_rows
+from ....common.conformal.quantiles import conformal_quantile, conformal_rank
 from ....common.errors import InputError
 from ....common.validation import Bools, Floats, as_vector, check_count
 from .base import IntervalEstimator, around
@@ -16,8 +17,10 @@ from .lines import ranked_line
 __all__ = ["FullConformal", "OracleConformal"]
 
 
+@dataclass(eq=False, repr=False)
 class _Refitting(IntervalEstimator):
     learner: Any
+    alpha: float = 0.1
 
     def _keep_rows(self, X: ArrayLike, y: ArrayLike) -> None:
         features, targets = self._training_rows(X, y)
@@ -30,6 +33,7 @@ class _Refitting(IntervalEstimator):
         return fitted[-1], np.abs(np.append(self.targets_, target) - fitted)
 
 
+@dataclass(eq=False, repr=False)
 class FullConformal(_Refitting):
     """Refits any regressor with each value of a grid as the test row's target.
 
@@ -39,10 +43,8 @@ class FullConformal(_Refitting):
     approximate. If no value is accepted, the interval is the prediction alone.
     """
 
-    def __init__(self, learner: Any, alpha: float = 0.1, *, grid: int | ArrayLike = 100) -> None:
-        self.learner = learner
-        self.alpha = alpha
-        self.grid = grid
+    _: KW_ONLY
+    grid: int | ArrayLike = 100
 
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
         """Keep the rows, and lay out the grid."""
@@ -62,7 +64,7 @@ class FullConformal(_Refitting):
     def predict_set(self, X: ArrayLike) -> Bools:
         """Return (rows, grid values): whether each value of `grid_` is accepted."""
         features = self._test_rows(X)
-        if self._too_few_rows():
+        if self._too_few(len(self.targets_)):
             return np.ones((len(features), len(self.grid_)), dtype=bool)
         accepted = [self._accepts(row, value) for row in features for value in self.grid_]
         return np.array(accepted, dtype=bool).reshape(len(features), len(self.grid_))
@@ -71,7 +73,7 @@ class FullConformal(_Refitting):
         """Return (rows, 2) intervals, searching the grid inward from each end."""
         features = self._test_rows(X)
         centres = predictions(self.learner_, features)
-        if self._too_few_rows():
+        if self._too_few(len(self.targets_)):
             return around(centres, np.inf)
         intervals = around(centres, 0.0)
         for row, interval, radius in zip(features, intervals, self._reach(features), strict=True):
@@ -99,19 +101,9 @@ class FullConformal(_Refitting):
         quantiles = ranked_line(scores, model.sensitivity(self.features_), influences, rank)
         return quantiles + model.sensitivity(features) * influences
 
-    def _too_few_rows(self) -> bool:
-        rows = len(self.targets_)
-        if too_few := conformal_rank(rows, self.alpha) > rows:
-            warn_too_few_rows(rows, self.alpha)
-        return too_few
-
 
 class OracleConformal(_Refitting):
     """A yardstick for experiments: it refits with each test row's true target."""
-
-    def __init__(self, learner: Any, alpha: float = 0.1) -> None:
-        self.learner = learner
-        self.alpha = alpha
 
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
         """Keep the rows."""

@@ -8,13 +8,16 @@ A proximal map and a convex gradient step are both non-expansive, so the fit mov
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ....common.validation import Floats, as_floats, check_positive
 from ..inputs import fitted_columns
-from .learner import BuiltInLearner, squared_norms
+from ..kernels import squared_norms
+from ..saving import Bound
+from .learner import BuiltInLearner
 
 __all__: list[str] = []
 
@@ -52,6 +55,9 @@ class InterceptLearner(BuiltInLearner):
     def _prepare(self, features: Floats) -> None:
         check_positive(self.epsilon, "epsilon")
         check_positive(self.intercept_scaling, "intercept_scaling")
+
+    def _fitted(self) -> dict[str, Any]:
+        return {"intercept_": float, "added_shift_": Bound, "replaced_shift_": Bound}
 
     def _centre(self, targets: Floats) -> float:
         """Return the centre, and record how far adding or replacing a row can move the anchor."""

@@ -1,6 +1,7 @@
 """What stable conformal prediction asks of a learner, and what the built-in ones share."""
 
 import copy
+from collections.abc import Mapping
 from typing import Any, Protocol, Self, runtime_checkable
 
 import numpy as np
@@ -10,7 +11,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from ....common.errors import InputError
 from ....common.validation import Floats, as_floats, as_matrix, as_vector
-from ..inputs import as_generator, column_names, fitted_columns, keep_names
+from ..inputs import as_generator, column_names, fitted_columns, keep_names, training_rows
+from ..saving import restore_fitted, settings_of
 
 __all__ = ["StableLearner"]
 
@@ -70,18 +72,23 @@ class BuiltInLearner(RegressorMixin, BaseEstimator):
     def _train(self, features: Floats, targets: Floats) -> None:
         raise NotImplementedError
 
+    def _fitted(self) -> dict[str, Any]:
+        """Return the attributes to save, each with its type or shape."""
+        raise NotImplementedError
+
+    def _state(self) -> dict[str, Any]:
+        fitted = {name: getattr(self, name) for name in self._fitted()}
+        return {"settings": settings_of(self), "fitted": fitted}
+
+    def _restore(self, fitted: Mapping[str, Any], rows: int, columns: int) -> None:
+        self._prepare(np.zeros((1, columns)))  # checks the settings
+        self.n_rows_, self.n_features_in_ = rows, columns
+        restore_fitted(self, fitted, self._fitted())
+
     def _rows(self, X: ArrayLike) -> Floats:
         if not hasattr(self, "n_features_in_"):
             check_is_fitted(self, "n_features_in_")
         return as_matrix(fitted_columns(self, X), "X", columns=self.n_features_in_)
-
-
-def training_rows(X: ArrayLike, y: ArrayLike) -> tuple[Floats, Floats]:
-    """Return finite features and targets of the same, non-zero length."""
-    features = as_matrix(X, "X")
-    if features.size == 0:
-        raise InputError(f"X needs at least one row and one column, not the shape {features.shape}")
-    return features, as_vector(y, "y", rows=len(features))
 
 
 def fitted_copy(learner: Any, features: Floats, targets: Floats) -> Any:
@@ -110,12 +117,6 @@ def augmented_predictions(
     return predictions(fitted_copy(model, features, targets), features)
 
 
-def draw_seed(random_state: Any) -> int:
+def shared_seed(random_state: Any) -> int:
     """Return the one seed that a fit and all its refits share."""
     return int(as_generator(random_state).randint(2**31 - 1))
-
-
-def squared_norms(features: Floats) -> Floats:
-    """Return each row's squared length."""
-    with np.errstate(over="ignore"):
-        return np.vecdot(features, features)

@@ -6,6 +6,7 @@ ball. The constants exist on that convex set, and projection is non-expansive, s
 """
 
 from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
 from itertools import pairwise
 from typing import Any
 
@@ -14,7 +15,9 @@ from numpy.typing import ArrayLike
 
 from ....common.errors import FedcpError, InputError
 from ....common.validation import Floats, check_choice, check_count, check_positive
-from .learner import BuiltInLearner, draw_seed, squared_norms
+from ..kernels import squared_norms
+from ..saving import Bound
+from .learner import BuiltInLearner, shared_seed
 from .sgd import reshuffles
 
 __all__ = ["HuberNetwork"]
@@ -23,6 +26,7 @@ __all__ = ["HuberNetwork"]
 _ACTIVATIONS = {"sigmoid": (1 / 4, 1 / (6 * 3**0.5)), "tanh": (1.0, 4 / (3 * 3**0.5))}
 
 
+@dataclass(eq=False, repr=False)
 class HuberNetwork(BuiltInLearner):
     """A fully connected network with smooth activations. It needs the `[torch]` extra.
 
@@ -31,26 +35,15 @@ class HuberNetwork(BuiltInLearner):
     in rows × epochs × learning_rate, so it is useful only for very short training.
     """
 
-    def __init__(
-        self,
-        hidden: Sequence[int] = (20,),
-        learning_rate: float = 0.001,
-        epochs: int = 30,
-        epsilon: float = 1.0,
-        *,
-        activation: str = "sigmoid",
-        max_norm: float = 10.0,
-        bound: str = "practical",
-        random_state: Any = None,
-    ) -> None:
-        self.hidden = hidden
-        self.learning_rate = learning_rate
-        self.epochs = epochs
-        self.epsilon = epsilon
-        self.activation = activation
-        self.max_norm = max_norm
-        self.bound = bound
-        self.random_state = random_state
+    hidden: Sequence[int] = (20,)
+    learning_rate: float = 0.001
+    epochs: int = 30
+    epsilon: float = 1.0
+    _: KW_ONLY
+    activation: str = "sigmoid"
+    max_norm: float = 10.0
+    bound: str = "practical"
+    random_state: Any = None
 
     @property
     def guarantee(self) -> str:
@@ -107,7 +100,11 @@ class HuberNetwork(BuiltInLearner):
         check_count(self.epochs, "epochs")
         check_choice(self.activation, "activation", _ACTIVATIONS)
         check_choice(self.bound, "bound", ("practical", "proved"))
-        self.seed_ = draw_seed(self.random_state)
+        self.seed_ = shared_seed(self.random_state)
+
+    def _fitted(self) -> dict[str, Any]:
+        layers = [values.shape for values in self._start(self.n_features_in_)]
+        return {"parameters_": layers, "seed_": int, "amplified_epochs_": Bound}
 
     def _train(self, features: Floats, targets: Floats) -> None:
         torch = _torch()

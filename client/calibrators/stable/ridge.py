@@ -9,20 +9,22 @@ any point. At the old minimum the new objective's gradient is (∇loss + λθ) /
 half the paper's.
 """
 
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ....common.errors import InputError
 from ....common.validation import Floats, check_choice, check_positive
-from ..kernels import Kernel
+from ..kernels import Kernel, squared_norms
+from ..saving import Bound
 from .intercept import InterceptLearner
-from .learner import squared_norms
 from .newton import solve_dual, solve_primal
 
 __all__ = ["HuberRidge", "KernelHuberRidge"]
 
 _MOST_KERNEL_ROWS = 10_000
-_KERNEL_BLOCK = 2**18  # kernel values held at once in prediction
 
 
 class _Regularised(InterceptLearner):
@@ -56,7 +58,11 @@ class _Regularised(InterceptLearner):
         check_positive(self.lam, "lam")
         check_choice(self.bound, "bound", ("paper", "tight"))
 
+    def _fitted(self) -> dict[str, Any]:
+        return super()._fitted() | {"mean_length_": Bound, "weight_norm_": Bound}
 
+
+@dataclass(eq=False, repr=False)
 class HuberRidge(_Regularised):
     """Linear regression that minimises mean Huber loss + (lam / 2)‖θ‖².
 
@@ -68,20 +74,15 @@ class HuberRidge(_Regularised):
     array([0.5])
     """
 
-    def __init__(
-        self,
-        lam: float = 2.0,
-        epsilon: float = 1.0,
-        fit_intercept: bool = True,
-        *,
-        intercept_scaling: float = 1.0,
-        bound: str = "paper",
-    ) -> None:
-        self.lam = lam
-        self.epsilon = epsilon
-        self.fit_intercept = fit_intercept
-        self.intercept_scaling = intercept_scaling
-        self.bound = bound
+    lam: float = 2.0
+    epsilon: float = 1.0
+    fit_intercept: bool = True
+    _: KW_ONLY
+    intercept_scaling: float = 1.0
+    bound: str = "paper"
+
+    def _fitted(self) -> dict[str, Any]:
+        return super()._fitted() | {"coef_": (self.n_features_in_,)}
 
     def _train(self, features: Floats, targets: Floats) -> None:
         centre, design = self._centre(targets), self._design(features)
@@ -91,6 +92,7 @@ class HuberRidge(_Regularised):
         self.weight_norm_ = float(np.sqrt(weights @ weights))
 
 
+@dataclass(eq=False, repr=False)
 class KernelHuberRidge(_Regularised):
     """Kernel regression that minimises mean Huber loss + (lam / 2)‖f‖², in the kernel's norm.
 
@@ -99,38 +101,21 @@ class KernelHuberRidge(_Regularised):
     n × n kernel matrix, and takes up to 10,000 rows. Other settings are as in `HuberRidge`.
     """
 
-    def __init__(
-        self,
-        lam: float = 2.0,
-        epsilon: float = 1.0,
-        fit_intercept: bool = True,
-        *,
-        kernel: str = "rbf",
-        gamma: float = 1.0,
-        degree: int = 2,
-        coef0: float = 1.0,
-        intercept_scaling: float = 1.0,
-        bound: str = "paper",
-    ) -> None:
-        self.lam = lam
-        self.epsilon = epsilon
-        self.fit_intercept = fit_intercept
-        self.kernel = kernel
-        self.gamma = gamma
-        self.degree = degree
-        self.coef0 = coef0
-        self.intercept_scaling = intercept_scaling
-        self.bound = bound
+    lam: float = 2.0
+    epsilon: float = 1.0
+    fit_intercept: bool = True
+    _: KW_ONLY
+    kernel: str = "rbf"
+    gamma: float = 1.0
+    degree: int = 2
+    coef0: float = 1.0
+    intercept_scaling: float = 1.0
+    bound: str = "paper"
 
     def predict(self, X: ArrayLike) -> Floats:
         """Return one prediction a row."""
-        features, kernel = self._rows(X), self._kernel
-        result = np.full(len(features), self.intercept_)
-        block = max(1, _KERNEL_BLOCK // len(self.points_))
-        for start in range(0, len(features), block):
-            rows = slice(start, start + block)
-            result[rows] += kernel(features[rows], self.points_) @ self.dual_coef_
-        return result
+        features = self._rows(X)
+        return self.intercept_ + self._kernel.product(features, self.points_, self.dual_coef_)
 
     def sensitivity(self, X: ArrayLike) -> Floats:
         """Return ν = √k(x, x), with the constant feature."""
@@ -147,6 +132,10 @@ class KernelHuberRidge(_Regularised):
                 f"KernelHuberRidge takes up to {_MOST_KERNEL_ROWS:,} rows, not {len(features):,}; "
                 "use HuberRidge on random features"
             )
+
+    def _fitted(self) -> dict[str, Any]:
+        rows = self.n_rows_
+        return super()._fitted() | {"points_": (rows, self.n_features_in_), "dual_coef_": (rows,)}
 
     def _train(self, features: Floats, targets: Floats) -> None:
         centre = self._centre(targets)

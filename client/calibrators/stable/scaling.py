@@ -11,7 +11,8 @@ from typing import Self
 import numpy as np
 
 from ....common.errors import InputError
-from ....common.validation import Bools, Floats
+from ....common.validation import Bools, Floats, as_vector, check_positive
+from ..saving import Vector
 
 __all__: list[str] = []
 
@@ -32,8 +33,8 @@ def choose_pilot(rows: int, rng: np.random.RandomState) -> Bools:
 class Scaling:
     """Z-scores the targets, and the features too, which it divides by √columns."""
 
-    means: Floats
-    deviations: Floats
+    means: Vector
+    deviations: Vector
     target_mean: float
     target_deviation: float
 
@@ -46,6 +47,12 @@ class Scaling:
         if not (np.isfinite(deviations) & (deviations > 0)).all():
             raise InputError("X or y holds values too large or too small to standardize")
         return cls(means[:-1], deviations[:-1], float(means[-1]), float(deviations[-1]))
+
+    def check(self, columns: int) -> None:
+        """Refuse saved scales that cannot serve these columns."""
+        for name in ("means", "deviations"):
+            as_vector(getattr(self, name), name, rows=columns)
+        check_positive(min(*self.deviations, self.target_deviation), "each deviation")
 
     def features(self, features: Floats) -> Floats:
         """Return rows of length near 1, and never above 5."""

@@ -5,6 +5,7 @@ most ηρ whatever its length, so test rows need no such condition.
 """
 
 from collections.abc import Iterator
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,9 @@ from numpy.typing import ArrayLike
 
 from ....common.errors import InputError
 from ....common.validation import Floats, Ints, check_count, check_positive
+from ..kernels import squared_norms
 from .intercept import InterceptLearner
-from .learner import draw_seed, squared_norms
+from .learner import shared_seed
 
 __all__ = ["HuberSGD"]
 
@@ -32,6 +34,7 @@ def reshuffles(rows: int, epochs: int, seed: int) -> Iterator[Ints]:
         yield np.ascontiguousarray(keys.T).argsort(axis=1).ravel()
 
 
+@dataclass(eq=False, repr=False)
 class HuberSGD(InterceptLearner):
     """Linear regression by `epochs` passes of SGD on the Huber loss, starting from zero.
 
@@ -41,22 +44,13 @@ class HuberSGD(InterceptLearner):
 
     advice = "lower learning_rate, epochs or epsilon"
 
-    def __init__(
-        self,
-        learning_rate: float = 0.001,
-        epochs: int = 15,
-        epsilon: float = 1.0,
-        fit_intercept: bool = True,
-        *,
-        intercept_scaling: float = 1.0,
-        random_state: Any = None,
-    ) -> None:
-        self.learning_rate = learning_rate
-        self.epochs = epochs
-        self.epsilon = epsilon
-        self.fit_intercept = fit_intercept
-        self.intercept_scaling = intercept_scaling
-        self.random_state = random_state
+    learning_rate: float = 0.001
+    epochs: int = 15
+    epsilon: float = 1.0
+    fit_intercept: bool = True
+    _: KW_ONLY
+    intercept_scaling: float = 1.0
+    random_state: Any = None
 
     def influence(self, X: ArrayLike) -> Floats:
         """Return Rηρ, how far adding each row could move θ."""
@@ -80,7 +74,10 @@ class HuberSGD(InterceptLearner):
                 f"row {smoothness.argmax()} (counting from 0) allows at most "
                 f"{2 / smoothness.max():.4g}; lower it, or pass standardize=True to StableConformal"
             )
-        self.seed_ = draw_seed(self.random_state)
+        self.seed_ = shared_seed(self.random_state)
+
+    def _fitted(self) -> dict[str, Any]:
+        return super()._fitted() | {"coef_": (self.n_features_in_,), "seed_": int}
 
     def _train(self, features: Floats, targets: Floats) -> None:
         from .sgd_compiled import huber_steps

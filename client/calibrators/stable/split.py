@@ -1,5 +1,6 @@
 """Split conformal prediction and its multi-split forms, for comparison (Appendices B and C)."""
 
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -8,30 +9,24 @@ from numpy.typing import ArrayLike
 from ....common.conformal.quantiles import conformal_quantile
 from ....common.validation import Floats, check_choice, check_count, check_fraction
 from ..inputs import as_generator
-from .base import IntervalEstimator, around
+from .base import IntervalEstimator, Screening, around
 from .learner import fitted_copy, predictions
-from .screening import ScreeningResult, benjamini_hochberg, check_thresholds, stable_p_values
+from .screening import stable_p_values
 
 __all__ = ["MultiSplitConformal", "SplitConformal"]
 
 _VOTES_AT_ONCE = 2**20
 
 
-class SplitConformal(IntervalEstimator):
+@dataclass(eq=False, repr=False)
+class SplitConformal(Screening):
     """Fits any regressor on a random `train_share` of the rows, and scores the rest."""
 
-    def __init__(
-        self,
-        learner: Any,
-        alpha: float = 0.1,
-        *,
-        train_share: float = 0.7,
-        random_state: Any = None,
-    ) -> None:
-        self.learner = learner
-        self.alpha = alpha
-        self.train_share = train_share
-        self.random_state = random_state
+    learner: Any
+    alpha: float = 0.1
+    _: KW_ONLY
+    train_share: float = 0.7
+    random_state: Any = None
 
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
         """Split the rows, fit, and calibrate."""
@@ -53,31 +48,21 @@ class SplitConformal(IntervalEstimator):
         """Return (rows, 2) intervals."""
         return around(self.predict(X), conformal_quantile(self.scores_, self.alpha))
 
-    def screen(
-        self,
-        X: ArrayLike,
-        threshold: ArrayLike,
-        fdr: float = 0.1,
-        *,
-        score: str = "clipped",
-        correction: str = "bh",
-    ) -> ScreeningResult:
-        """Select the candidates whose target exceeds `threshold`: Jin and Candès's cfBH."""
-        centres = self.predict(X)
-        p_values = stable_p_values(
+    def _p_values(self, features: Floats, thresholds: Floats, score: str) -> Floats:
+        centres = predictions(self.learner_, features)
+        return stable_p_values(
             score,
             targets=self.targets_,
             fitted=self.fitted_,
             sensitivities=np.zeros_like(self.fitted_),
-            thresholds=check_thresholds(threshold, score, len(centres)),
+            thresholds=thresholds,
             centres=centres,
             test_sensitivities=np.zeros_like(centres),
             influences=np.zeros_like(centres),
         )
-        selected = benjamini_hochberg(p_values, fdr, correction=correction)
-        return ScreeningResult(selected, p_values, float(fdr), "cfBH", "exact")
 
 
+@dataclass(eq=False, repr=False)
 class MultiSplitConformal(IntervalEstimator):
     """Merges `n_splits` split intervals, each at level alpha / 2, by vote.
 
@@ -86,22 +71,13 @@ class MultiSplitConformal(IntervalEstimator):
     every k. The interval spans the values kept. If there are none, it is the median prediction.
     """
 
-    def __init__(
-        self,
-        learner: Any,
-        alpha: float = 0.1,
-        *,
-        vote: str = "majority",
-        n_splits: int = 30,
-        train_share: float = 0.7,
-        random_state: Any = None,
-    ) -> None:
-        self.learner = learner
-        self.alpha = alpha
-        self.vote = vote
-        self.n_splits = n_splits
-        self.train_share = train_share
-        self.random_state = random_state
+    learner: Any
+    alpha: float = 0.1
+    _: KW_ONLY
+    vote: str = "majority"
+    n_splits: int = 30
+    train_share: float = 0.7
+    random_state: Any = None
 
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
         """Fit and calibrate on each split."""

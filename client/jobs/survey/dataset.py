@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from ....common.conformal.layout import CALIBRATORS
+from ....common.conformal.calibrators import CALIBRATORS, EXCHANGEABLE
 from ....common.conformal.rows import first_rows_of_each
 from ....common.errors import InputError, RefusalError
 from ....common.files.atomic import PathLike
@@ -34,7 +34,7 @@ class Allowance:
     fitted on.
     """
 
-    calibrators: Collection[str] = ("stable", "conditional", "band")
+    calibrators: Collection[str] = EXCHANGEABLE
     deployed: Sequence[PathLike | LocalCalibrator] = ()
     max_blocks: int = 1000
     max_block_rows: int = 2000

@@ -12,7 +12,7 @@ import pytest
 
 from fedcp.client.calibrators import KernelConditional, kernel_quantile_path
 from fedcp.client.calibrators.conditional import active_set, fallback, score_path
-from fedcp.client.calibrators.conditional.problem import Problem
+from fedcp.client.calibrators.conditional.problem import QuantileDual
 from fedcp.common.errors import InputError, SolverError
 from support.conditional import KINDS, assert_exact, draw, make_case
 
@@ -83,7 +83,7 @@ def test_a_stuck_path_falls_back_to_an_exact_solve_and_counts_it(kind, stuck_pat
 def test_a_path_that_misses_its_events_is_caught(monkeypatch):
     cases = [make_case(kind, 1, rows=50) for kind in KINDS]
     models = [case.calibrate() for case in cases]
-    monkeypatch.setattr(Problem, "slack", lambda problem, lam: 1e3)
+    monkeypatch.setattr(QuantileDual, "slack", lambda problem, lam: 1e3)
     for model, case in zip(models, cases, strict=True):
         assert_exact(model, case, [1, 1])
     assert sum(model.fallbacks_ for model in models) > 5

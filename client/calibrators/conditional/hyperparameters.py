@@ -4,8 +4,6 @@ from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
 
-import numpy as np
-
 from ....common.errors import InputError
 from ....common.validation import (
     Floats,
@@ -15,17 +13,18 @@ from ....common.validation import (
     check_fraction,
     check_positive,
 )
+from ..inputs import check_flag
 from ..kernels import RADIAL_KERNELS, Kernel
 from .embeddings import needs_fitting
 from .tuning import CRITERIA, FEWEST_ROWS, KernelTuning, tune
 
-__all__ = ["Settings"]
+__all__ = ["Hyperparameters"]
 
 _LINEAR_LAM = 1e9  # over the scores' spread: so large that only the linear part is left
 
 
 @dataclass(frozen=True)
-class Settings:
+class Hyperparameters:
     """The parameters of `KernelConditional` that shape its calibration."""
 
     alpha: float
@@ -37,11 +36,10 @@ class Settings:
     tuning_fraction: float
 
     @classmethod
-    def of(cls, model: Any) -> "Settings":
+    def of(cls, model: Any) -> "Hyperparameters":
         """Check all of a calibrator's parameters."""
         needs_fitting(model.embedding)
-        if not isinstance(model.randomize, bool | np.bool_):
-            raise InputError(f"randomize must be True or False, not {model.randomize!r}")
+        check_flag(model.randomize, "randomize")
         if model.n_jobs is not None and not (isinstance(model.n_jobs, Integral) and model.n_jobs):
             raise InputError(f"n_jobs must be a whole number other than 0, not {model.n_jobs!r}")
         gammas = None
