@@ -70,7 +70,8 @@ def _print_findings(findings: Sequence["Finding"], runs: int, delta: float) -> N
     say(
         f"The ledger's ε, and a lower bound from {runs:,} runs a side: at δ = {delta:g}, and (*) "
         f"at δ = {LARGE_DELTA:g}, where the test is sharper. Then the noise as a share of what is "
-        "due, with an upper bound, and the move as a share of the sensitivity."
+        "due, with an upper bound, and the move as a share of the sensitivity. A site may "
+        "refuse a file with a hostile row."
     )
     bounds = ["claimed", "at least", "claimed*", "at least*", "noise", "at most", "move"]
     print_table(["query", "case", *bounds, ""], map(_row, findings), left=2)
@@ -83,6 +84,9 @@ def _print_findings(findings: Sequence["Finding"], runs: int, delta: float) -> N
 
 
 def _row(finding: "Finding") -> list[str]:
+    if finding.noise is None:  # a case that starts from files
+        move = "refused" if finding.move is None else f"{finding.move:.1%}"
+        return [finding.query, finding.variant, *[""] * 6, move, _verdict(finding)]
     epsilons = (f"{epsilon:.3f}" for epsilon in astuple(finding)[2:6])
     shares = (f"{share:.1%}" for share in (finding.noise, finding.noise_at_most, finding.move))
     return [finding.query, finding.variant, *epsilons, *shares, _verdict(finding)]

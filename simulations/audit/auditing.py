@@ -17,11 +17,13 @@ from ...server.federation import Progress
 from .bounds import gather_evidence
 from .case import Case
 from .direct import check_noise, due_noise, exact_move
+from .file_cases import file_cases
+from .files import FileCase, started
 from .finding import LARGE_DELTA, Finding
 from .releases import charged, observe
 from .score_cases import score_cases
 
-__all__ = ["LARGE_DELTA", "Finding", "audit", "cases_of", "examine"]
+__all__ = ["LARGE_DELTA", "Finding", "audit", "cases_of", "examine", "examine_files"]
 
 _QUERIES = {kind.model_fields["kind"].default: kind for kind in get_args(get_args(AnyQuery)[0])}
 _LONGEST_PILOT = 100
@@ -72,10 +74,16 @@ def audit(
     check_count(runs, "runs", least=100, most=100_000)
     risk = 1 - check_fraction(confidence, "confidence")
     cases, findings = cases_of(queries), []
-    for done, case in enumerate(cases):
+    kinds = {case.query.kind for case in cases}
+    files = [case for case in file_cases() if case.query.kind in kinds]
+    every: list[Case | FileCase] = [*cases, *files]
+    for done, case in enumerate(every):
         if progress:
-            progress(done, len(cases))
-        findings.append(examine(case, privacy, runs=runs, risk=risk / len(cases)))
+            progress(done, len(every))
+        if isinstance(case, FileCase):
+            findings.append(examine_files(case, privacy))
+        else:
+            findings.append(examine(case, privacy, runs=runs, risk=risk / len(cases)))
     return findings
 
 
@@ -124,6 +132,17 @@ def examine(case: Case, privacy: Privacy, *, runs: int, risk: float) -> Finding:
         move=float(np.linalg.norm(hint)) / case.query.sensitivity,
         **check_noise(noise, due, risk=risk / 2)._asdict(),
     )
+
+
+def examine_files(case: FileCase, privacy: Privacy) -> Finding:
+    """Audit a site's reader. The move is exact, so this needs no runs and gives no false alarm."""
+    with started(case) as (absent, present):
+        alone = Case(case.query, f"file: {case.variant}", absent, absent)
+        claim = _claim(alone, charged(alone, privacy), privacy)
+        if isinstance(present, str):
+            return replace(claim, refusal=present)
+        move = np.linalg.norm(exact_move(case.query, absent, present))
+        return replace(claim, move=float(move) / case.query.sensitivity)
 
 
 def _claim(case: Case, ledger: Ledger, privacy: Privacy) -> Finding:

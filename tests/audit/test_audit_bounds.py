@@ -65,7 +65,7 @@ def test_constant_answers_show_nothing():
     [(1, 2000, 0, 0), (1 / 3, 2000, 98, 100), (0.5, 2000, 0, 10), (0.5, 20_000, 98, 100)],
 )
 def test_how_many_of_100_audits_catch_a_cut_in_the_noise(noise, runs, least, most):
-    """docs/audit.md quotes these. 20 cases share a risk of 1%, half of it for this bound."""
+    """This bound alone is blunt. 20 cases share a risk of 1%, half of it for this bound."""
     rng, rho, caught = np.random.default_rng(3), rho_for(1.0, 1e-6), 0
     claimed = Spending().plus(Event(rho, rho)).epsilon(0.05)
     for _ in range(100):

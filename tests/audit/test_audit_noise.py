@@ -1,4 +1,4 @@
-"""The check of the noise, on simulated draws. docs/audit.md quotes these figures."""
+"""The check of the noise, on simulated draws."""
 
 import inspect
 
