@@ -1,6 +1,6 @@
 """A survey of the local calibrators, with every site on one machine."""
 
 from .planning import plan_survey
-from .running import survey
+from .running import SurveyReport, survey
 
-__all__ = ["plan_survey", "survey"]
+__all__ = ["SurveyReport", "plan_survey", "survey"]

@@ -19,14 +19,30 @@ _VARIANTS = {
 }
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Answer:
-    """`epsilon` is None where no private method clearly helps. `summaries` start with alone's."""
+    """Whether joining helps in one situation of a sweep.
+
+    Attributes
+    ----------
+    situation : str
+        Its sites, rows, shift, α and score, in words.
+    epsilon : float or None
+        The smallest ε tried at which a private method clearly helps, or None if none does.
+    text : str
+        The answer as the report gives it.
+    summaries : tuple of Summary
+        The figures of each method and setting, as in `summary.csv`. Staying alone comes first.
+    """
 
     situation: str
     epsilon: float | None
     text: str
     summaries: tuple[Summary, ...]
+
+    def __repr__(self) -> str:
+        verdict = "no clear help" if self.epsilon is None else f"helps at ε = {self.epsilon:g}"
+        return f"<Answer for {self.situation}: {verdict}>"
 
 
 def answers(summaries: Sequence[Summary]) -> list[Answer]:

@@ -38,5 +38,7 @@ def read_config(path: PathLike) -> dict[str, Any]:
         given["data"] = [folder / text("files", name) for name in names]
     if "out" in given:
         given["out"] = folder / text("out", given["out"])
-    reading = {name: text(key, given.pop(key)) for key, name in _READING.items() if key in given}
+    reading: dict[str, Any] = {
+        name: text(key, given.pop(key)) for key, name in _READING.items() if key in given
+    }
     return given | {"reading": ReadOptions(**reading)}

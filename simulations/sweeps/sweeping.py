@@ -30,12 +30,24 @@ _TABLES = ("results.csv", "summary.csv")
 _MOST_REPEATS, _MOST_WORKERS = 1_000_000, 10_000
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Sweep:
-    """An answer for each situation: each combination of sites, rows, shift, α and score."""
+    """What `sweep` found. The tables and the report are in its folder.
+
+    Attributes
+    ----------
+    answers : list of Answer
+        One for each situation: each combination of sites, rows, shift, α and score.
+    seed : int
+        The seed that repeats this sweep, whether it was given or drawn.
+    """
 
     answers: list[Answer]
     seed: int
+
+    def __repr__(self) -> str:
+        helped = sum(answer.epsilon is not None for answer in self.answers)
+        return f"<Sweep: joining clearly helps in {helped} of {len(self.answers)} situations>"
 
 
 def sweep(
@@ -54,9 +66,48 @@ def sweep(
 ) -> Sweep:
     """Compare methods over a grid of settings, and write the results and a report to `out`.
 
-    `data` is files, or sites' arrays as for `simulate`; without it, a built-in `scenario` is used.
-    Each of `settings` (epsilon, method, ...; see docs/sweeps.md) takes one value or several.
-    `workers` is joblib's `n_jobs`. Calling again resumes, or adds repeats. A sweep is not private.
+    A sweep is not private. Calling it again on the same folder resumes it, or adds repeats.
+
+    Parameters
+    ----------
+    data : paths or mapping, optional
+        Files, or sites' arrays as for `simulate`.
+    out : path
+        The folder for the report, the tables, and the state from which a rerun resumes.
+    scenario : {"classification", "regression", "portal"}, optional
+        Built-in data, in place of `data`. With neither, it is "classification".
+    repeats : int
+        Draws of the data and the noise for each setting. A verdict needs at least five.
+    seed : int, optional
+        By default a new one, or that of the sweep which is resumed.
+    workers : int, optional
+        Processes, as joblib's `n_jobs`.
+    restart : bool
+        Discard the earlier sweep in `out`.
+    classes : sequence, optional
+        The classes, in the order of the columns of the sites' probabilities.
+    reading : ReadOptions, optional
+        How to read the files.
+    progress : callable, optional
+        Called with the number of runs done, and the number in all.
+    **settings
+        The flags of `fedcp sweep`, with underscores (see docs/sweeps.md). `epsilon`, `method`,
+        `alpha`, `sites`, `rows` and the like take one value or several. Every combination is run.
+
+    Returns
+    -------
+    Sweep
+        For each situation, the smallest ε tried at which joining helps.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     result = sweep(out=folder, sites=8, rows=30, shift=0, epsilon=8, repeats=10, seed=0)
+    >>> result
+    <Sweep: joining clearly helps in 1 of 1 situations>
+    >>> result.answers[0]
+    <Answer for 8 sites, 30 rows each, shift 0, α = 0.1, score lac: helps at ε = 8>
     """
     grid, out = Grid.checked(**settings), Path(out)
     check_count(repeats, "repeats", most=_MOST_REPEATS)

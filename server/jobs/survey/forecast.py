@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from ....common.conformal.layout import CalibratorName
 from ....common.errors import FedcpWarning
 from ....common.jobs.survey import SurveySettings
 from ....common.privacy.accounting import Event, Spending, rho_for
@@ -20,7 +21,7 @@ __all__ = ["CENSUS_SHARE", "NoiseWarning", "blocks_for", "rho_of_each", "warn_of
 
 CENSUS_SHARE = 0.03  # of ρ
 
-_Offers = Mapping[str, Sequence[str]]  # for each calibrator, the sites that run it
+_Offers = Mapping[CalibratorName, Sequence[str]]  # for each calibrator, the sites that run it
 
 
 class NoiseWarning(FedcpWarning):

@@ -110,7 +110,9 @@ def _points(
     axes.errorbar(estimates, places, xerr=errors, markersize=7, **look, **more)
     for place in np.array(places)[np.isnan(estimates)]:
         across = axes.get_yaxis_transform()
-        axes.text(0.03, place, "mostly noise", color=COLOURS[style], va="center", transform=across)
+        axes.text(
+            0.03, place, "mostly noise", color=COLOURS[style], va="center", size=8, transform=across
+        )
 
 
 def _errors(values: Sequence[_Report], bars: str) -> tuple[np.ndarray, np.ndarray]:
