@@ -9,7 +9,8 @@ import numpy as np
 
 from ..errors import InputError
 from .names import folded, shown, tidy
-from .table import Sheet, Table
+from .sheet import Sheet
+from .table import Table
 
 __all__ = ["as_parquet", "as_table"]
 

@@ -7,7 +7,7 @@ from itertools import islice, zip_longest
 
 from ..errors import InputError
 from .names import folded, listed, shown, tidy
-from .numbers import MISSING, is_number
+from .numbers import MISSING_SIGNS, is_number
 from .options import ReadOptions
 
 __all__ = ["Header", "Record", "find_header", "first_records", "header_at", "is_value", "matched"]
@@ -33,7 +33,7 @@ def first_records(records: Iterable[Record]) -> list[Record]:
 
 def is_value(cell: str) -> bool:
     """Say whether a cell holds a number, or a mark for a missing one."""
-    return bool(cell) and (cell.lower() in MISSING or is_number(cell))
+    return bool(cell) and (cell.lower() in MISSING_SIGNS or is_number(cell))
 
 
 def header_at(records: Iterable[Record], line: int, options: ReadOptions, name: str) -> Header:
@@ -74,8 +74,9 @@ def find_header(records: list[Record], options: ReadOptions) -> Header | None:
 
     # Export details such as "Target, 90%" give way to a fuller row of names below them.
     fullest = max(
-        (_filled(c) for _, c in records if sum(map(is_known, c)) > 1 and not any(map(is_value, c))),
-        default=0,
+        (c for _, c in records if sum(map(is_known, c)) > 1 and not any(map(is_value, c))),
+        key=_filled,
+        default=[""],
     )
     best: Header | None = None
     above_data, previous = True, 0
@@ -86,7 +87,10 @@ def find_header(records: list[Record], options: ReadOptions) -> Header | None:
         if is_known(bare := cells[0].lstrip("# ")) or folded(bare) == "site":
             cells = [bare, *cells[1:]]  # numpy writes its header as a comment
         known = sum(map(is_known, cells))
-        if known < 2 and (2 * _filled(cells) <= width or (known and _filled(cells) < fullest)):
+        detail = (
+            known and _filled(cells) < _filled(fullest) and len({*cells} & {*fullest} - {""}) < 2
+        )
+        if known < 2 and (2 * _filled(cells) <= width or detail):
             continue
         values = sum(map(is_value, cells))
         headed = best is not None and _filled(best.names) == width  # so P_01 may be a patient

@@ -2,14 +2,13 @@
 
 import os
 import re
-import warnings
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from ..errors import FedcpWarning, InputError
+from ..errors import InputError
 from ..files.atomic import PathLike
 from ..limits import MAX_NAME_LENGTH, MAX_SITES
 from ..text import printable
@@ -18,11 +17,13 @@ from .decoding import as_utf8, read_bytes
 from .delimited import read_delimited
 from .grid import Grid, name_columns
 from .header import matched
-from .names import folded, shown, tidy
+from .margins import check_margins, rows_called_totals
+from .names import shown, tidy
 from .options import ReadOptions
 from .parquet import read_parquet
-from .table import Sheet, Table
-from .totals import refuse_totals, rows_called_totals
+from .sheet import Sheet
+from .sites import check_sites
+from .table import Table
 from .workbooks import read_workbook
 
 __all__ = ["filled_categories", "read_sheet", "read_site_tables", "read_table"]
@@ -34,7 +35,6 @@ _NOT_READ = {
     rb"\x93NUMPY|ARROW1|SQLite format|\x89HDF|\x80[\x02-\x05]": "in a program's binary format",
 }
 _MARKUP = re.compile(rb'\s*(\[\s*[\[{]|\{\s*"|<\?xml|<!doctype|<html|<table)', re.I)
-_SITE_LIKE = re.compile(r"(site|hospital|clinic|cent(er|re)|client)s?[_.-]?(id|name|code|no)?")
 
 
 def read_table(path: PathLike, options: ReadOptions | None = None, *, guess: bool = True) -> Table:
@@ -60,7 +60,7 @@ def read_sheet(path: PathLike, options: ReadOptions, *, strict: bool) -> tuple[S
     sheet = Sheet(
         Path(path), cells, numbers, decimal=options.decimal, delimiter=delimiter, strict=strict
     )
-    refuse_totals(sheet, totals, name)
+    check_margins(sheet, totals, name)
     return sheet, found
 
 
@@ -86,7 +86,7 @@ def read_site_tables(
             sites[site] = table
         if len(sites) > MAX_SITES:
             raise InputError(f"the files hold more than the limit of {MAX_SITES:,} sites")
-    _warn_of_doubtful_sites(sites, options)
+    check_sites(sites, options)
     return dict(sorted(sites.items()))
 
 
@@ -162,23 +162,3 @@ def _by_site(table: Table, options: ReadOptions) -> dict[str, Table]:
     order = np.argsort(codes.astype(np.uint16), kind="stable")  # 16 bits sort in linear time
     shares = np.split(order, np.cumsum(np.bincount(codes))[:-1])
     return {name: table.take(rows) for name, rows in zip(names, shares, strict=True)}
-
-
-def _warn_of_doubtful_sites(sites: dict[str, Table], options: ReadOptions) -> None:
-    """Point out one site spelled in two ways, or a site column that was passed over."""
-    doubts, spellings = [], dict[str, str]()
-    for site, table in sites.items():
-        if (first := spellings.setdefault(folded(site), site)) != site:
-            doubts.append(
-                f"{table.locate(0)}: {shown(site)} and {shown(first)} count as two sites; "
-                "if they are one, spell them alike"
-            )
-        if len(sites) == 1 and not table.find(options.site or "site"):
-            doubts += [
-                f"{printable(str(table.path))} has no column 'site', so it counts as one site; "
-                f"if {shown(column)} names the sites, say so with --site-column"
-                for column in table.columns
-                if _SITE_LIKE.fullmatch(folded(column))
-            ]
-    if doubts:
-        warnings.warn(doubts[0], FedcpWarning, stacklevel=3)

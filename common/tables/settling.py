@@ -7,14 +7,14 @@ from dataclasses import replace
 from ..errors import FedcpWarning, InputError
 from ..files.atomic import PathLike
 from .names import listed, shown
-from .numbers import mark_votes
+from .numbers import ENOUGH, mark_votes
 from .options import SETTINGS, ReadOptions
 from .reading import read_sheet
-from .table import Sheet, Table
+from .sheet import Sheet
+from .table import Table
 
 __all__ = ["describe", "settle"]
 
-_ENOUGH = 3  # cells that must show a decimal mark before it decides what 1.234 is
 _IN_WORDS = {
     "decimal": {".": "point", ",": "comma"},
     "delimiter": {",": "comma", ";": "semicolon", "\t": "tab", " ": "space", "\x1f": "none"},
@@ -56,8 +56,8 @@ def _decimal_mark(sheet: Sheet) -> str:
             continue
         shows = mark_votes(cells)
         votes.update({mark: int(shows[mark].sum()) for mark in ".,"})
-        if shows[".,"].any():
-            row = int(shows[".,"].argmax())
+        if shows["either"].any():
+            row = int(shows["either"].argmax())
             all_points &= not sheet.parsed(column).ambiguous.any()
             doubt = doubt or (
                 f"{Table(sheet).locate(row)}, column {shown(column)}: the mark in "
@@ -68,9 +68,9 @@ def _decimal_mark(sheet: Sheet) -> str:
         return mark
     doubt += f", and {votes['.']:,} cells show a decimal point, {votes[',']:,} a decimal comma"
     remedy = "--decimal point or --decimal comma (reading.decimal in a config)"
-    if votes[mark] < _ENOUGH:
+    if votes[mark] < ENOUGH:
         raise InputError(f"{doubt}. A site does not guess from so few; give {remedy}")
-    if min(votes.values()):
+    if min(votes.values()) or (mark == "." and not all_points and sheet.delimiter != ";"):
         message = f"{doubt}. The {_IN_WORDS['decimal'][mark]} is taken; if wrongly, give {remedy}"
         warnings.warn(message, FedcpWarning, stacklevel=3)
     return mark

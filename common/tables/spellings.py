@@ -4,14 +4,15 @@ These look at a whole column. So a real site uses them only inside a survey's bl
 effect is charged for; elsewhere it matches each cell to the names that its config declares.
 """
 
+import re
 from collections.abc import Collection
 
 from ..conformal.categories import sorted_classes, value_of
-from .numbers import MISSING
+from .numbers import MISSING, MISSING_WORDS
 
 __all__ = ["distinct_values", "is_missing", "spellings"]
 
-_WORDS = ["none", "unknown", "missing", "undefined", "not available", "not recorded"]
+_FRACTION = re.compile(r"[0-9]+[.,][0-9]*[1-9](0*)")
 
 
 def is_missing(text: str) -> bool:
@@ -21,13 +22,14 @@ def is_missing(text: str) -> bool:
 def spellings(texts: Collection[str]) -> dict[str, str]:
     """Map each text to the shortest spelling of its value among them, or to "" if it is missing.
 
-    "None" or "unknown" beside other words, and "-" beside "+", are values.
+    "None" or "unknown" beside other words, and "-" beside "+", are values. Where 1.1 and 1.10 both
+    occur they are two codes.
 
     >>> spellings(["1.0", "1", "NA"])
     {'1': '1', 'NA': '', '1.0': '1'}
     """
-    values = {text: value_of(text) for text in texts if not is_missing(text)}
-    meant = _WORDS * (None in values.values()) + ["-"] * ("+" in values)
+    values = {text: _value(text) for text in texts if not is_missing(text)}
+    meant = MISSING_WORDS * (None in values.values()) + ("-",) * ("+" in values)
     shortest: dict[str, str] = {}
     return {
         text: shortest.setdefault(values.get(text) or text, text)
@@ -40,3 +42,8 @@ def spellings(texts: Collection[str]) -> dict[str, str]:
 def distinct_values(texts: Collection[str]) -> list[str]:
     """Return one spelling of each value that is not missing, sorted."""
     return list(sorted_classes(set(spellings(texts).values()) - {""}))
+
+
+def _value(text: str) -> str | None:
+    value, fraction = value_of(text), _FRACTION.fullmatch(text)
+    return value + fraction[1] if value and fraction else value

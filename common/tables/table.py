@@ -1,97 +1,20 @@
 """A table whose cells are read as numbers or as names on demand, and know their place."""
 
-from collections.abc import Mapping
-from functools import cached_property
+import re
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import InputError
+from ..errors import InputError, warn
 from ..text import printable
 from ..validation import Floats, Ints
 from .names import folded, listed, shown, tidy
-from .numbers import Parsed, marks_shown, parse_numbers
+from .numbers import marks_shown
+from .sheet import Sheet
+from .units import is_currency
 
-__all__ = ["Sheet", "Table"]
-
-
-class Sheet:
-    """One file's columns, as Arrow arrays of trimmed text or of floats.
-
-    Each column is parsed once and as a whole, so every site's share of it is read alike.
-    A `strict` sheet has its `decimal` mark given, and reads each cell by that alone.
-    """
-
-    def __init__(
-        self,
-        path: Path,
-        cells: Mapping[str, Any],
-        row_numbers: Ints,
-        *,
-        decimal: str | None = None,
-        delimiter: str | None = None,
-        strict: bool = False,
-    ) -> None:
-        self.path, self.cells, self.row_numbers = path, cells, row_numbers
-        self.decimal, self.delimiter, self.strict = decimal, delimiter, strict
-        self._parsed: dict[str, Parsed] = {}
-        self._numeric: dict[str, bool] = {}
-        self._encoded: dict[str, tuple[Ints, list[str]]] = {}
-
-    def parsed(self, column: str) -> Parsed:
-        if column not in self._parsed:
-            cells = self.cells[column]
-            if cells.type == "string":
-                parsed = parse_numbers(cells, self.decimal, lambda: self._usual_mark)
-            else:
-                values = cells.to_numpy()
-                finite = np.where(np.isfinite(values), values, np.nan)
-                parsed = Parsed(finite, np.isnan(values), np.zeros(len(values), dtype=bool))
-            self._parsed[column] = parsed
-        return self._parsed[column]
-
-    def is_numeric(self, column: str) -> bool:
-        if column not in self._numeric:
-            parsed, cells = self.parsed(column), self.cells[column]
-            numbers = ~np.isnan(parsed.values) | parsed.ambiguous
-            words = cells.filter(~numbers & ~parsed.missing).unique()
-            self._numeric[column] = (
-                not len(words)
-                or cells.type != "string"
-                or all(map(marks_shown, words[:1000].to_pylist()))
-                or len(cells.filter(numbers).unique()) >= 5 * len(words)
-            )
-        return self._numeric[column]
-
-    def encoded(self, column: str) -> tuple[Ints, list[str]]:
-        if column not in self._encoded:
-            import pyarrow.compute as pc
-
-            cells = self.cells[column].cast("string").fill_null("")
-            distinct = cells.unique()
-            texts = [tidy(text) for text in distinct.to_pylist()]
-            names = sorted(set(texts))
-            position = {name: code for code, name in enumerate(names)}
-            codes = np.array([position[text] for text in texts], np.min_scalar_type(len(names)))
-            parts = [codes[part.to_numpy()] for part in pc.index_in(cells, distinct).chunks]
-            self._encoded[column] = np.concatenate(parts), names
-        return self._encoded[column]
-
-    @cached_property
-    def _usual_mark(self) -> str | None:
-        """Return the decimal mark that the first rows show, or None if that is in doubt."""
-        marks: set[str] = set()
-        depth = max(10, 5000 // len(self.cells))
-        for cells in self.cells.values():
-            if cells.type == "string":
-                fits = [marks_shown(text) for text in cells[:depth].to_pylist() if text]
-                if 2 * sum(map(bool, fits)) > len(fits):
-                    marks.update(*(fit for fit in fits if len(fit) == 1))
-        if not marks:
-            return None if self.delimiter == ";" else "."
-        return marks.pop() if len(marks) == 1 else None
+__all__ = ["Table"]
 
 
 class Table:
@@ -153,6 +76,8 @@ class Table:
             raise InputError(
                 f"{self.locate(row)}, column {shown(column)}: {self._complaint(column, row)}"
             )
+        if parsed.unit and not is_currency(parsed.unit):
+            self._tell(column, f"is read as numbers, without their unit {shown(parsed.unit)}")
         return values
 
     def is_numeric(self, column: str) -> bool:
@@ -162,7 +87,16 @@ class Table:
         A strict table lets no cell decide a column's type, and leaves every cell to `numbers`.
         """
         column = self.require(column)
-        return self.strict or self._sheet.is_numeric(column)
+        if self.strict or self._sheet.is_numeric(column):
+            return True
+        if column not in self._sheet.told and (row := self._sheet.near_number(column)) is not None:
+            cell, number = self._sheet.cells[column][row].as_py(), self._sheet.row_numbers[row]
+            self._tell(
+                column,
+                f"counts as text because of cells such as {shown(cell)} in row {number}; if it "
+                "holds amounts, write them as plain numbers in one unit",
+            )
+        return False
 
     def categories(self, column: str) -> tuple[Ints, list[str]]:
         """Return each row's code, and the sorted distinct texts. A blank cell is the text ""."""
@@ -187,6 +121,12 @@ class Table:
         chosen = np.flatnonzero(chosen) if chosen.dtype == bool else chosen.astype(np.int64)
         return Table(self._sheet, chosen if isinstance(self._rows, slice) else self._rows[chosen])
 
+    def _tell(self, column: str, news: str) -> None:
+        """Warn of a column once, however many sites share it."""
+        if column not in self._sheet.told:
+            self._sheet.told.add(column)
+            warn(f"{printable(str(self.path))}: the column {shown(column)} {news}")
+
     def _in_sheet(self, row: int) -> int:
         return int(row if isinstance(self._rows, slice) else self._rows[row])
 
@@ -203,6 +143,8 @@ class Table:
                 f"the mark in {shown(text)} could set off decimals or thousands; "
                 "give the file's decimal mark with --decimal . or --decimal ,"
             )
+        if parsed.unit and re.search(r"\d", text) and parsed.unit not in text:
+            return f"{shown(text)} lacks the unit {shown(parsed.unit)} that other cells have"
         if marks_shown(text) and parsed.mark not in marks_shown(text):
             return f"{shown(text)} does not fit the column's decimal mark (see --decimal)"
         if marks_shown(text) and "e" not in text.lower() and len(text) < 300:

@@ -7,9 +7,10 @@ import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
+from xml.parsers import expat
 
 from ..errors import InputError
-from .grid import Grid, gather, no_header
+from .grid import Grid, check_size, gather, no_header
 from .header import Header, Record, find_header, first_records, header_at
 from .names import folded, listed, shown
 from .options import ReadOptions
@@ -26,6 +27,7 @@ def read_workbook(data: bytes, name: str, options: ReadOptions) -> tuple[Grid, R
             warnings.simplefilter("ignore")  # about styles and extensions, which hold no data
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
             sheet = _choose_sheet(book.worksheets, name, options)
+            _check_order(sheet, name)
             header = _header(sheet, name, options)
             grid = gather(_records(sheet, options), header, name, delimited=False)
             return grid, replace(
@@ -67,6 +69,25 @@ def _choose_sheet(sheets: list[Any], name: str, options: ReadOptions) -> Any:
     return (known or filled)[0]
 
 
+def _check_order(sheet: Any, name: str) -> None:
+    """Refuse rows that are stored out of order. openpyxl would pass over them without a word."""
+    last = 0
+
+    def visit(tag: str, attributes: dict[str, str]) -> None:
+        nonlocal last
+        if tag.rpartition(":")[2] == "row":
+            row = int(float(attributes.get("r", last + 1)))
+            if row <= last:
+                raise InputError(f"{name} is damaged: row {row} follows row {last}; save it again")
+            last = row
+
+    parser = expat.ParserCreate()
+    parser.StartElementHandler = visit
+    with sheet._get_source() as source:
+        parser.ParseFile(source)
+    check_size(name, rows=last - 1)
+
+
 def _records(sheet: Any, options: ReadOptions) -> Iterator[Record]:
     sheet.reset_dimensions()  # some programs record a wrong size, which would cut rows off
     for row, cells in enumerate(sheet.iter_rows(), start=1):
@@ -84,4 +105,7 @@ def _text(cell: Any, mark: str) -> str:
         return str(value).zfill(len(cell.number_format))
     if isinstance(value, datetime.datetime):
         return str(value).removesuffix(" 00:00:00")
-    return "" if value is None else str(value)
+    if isinstance(value, str) and "_x" in value:  # XML cannot hold every character, as in _x000D_
+        units = re.sub("_x([0-9A-Fa-f]{4})_", lambda escape: chr(int(escape[1], 16)), value)
+        value = units.encode("utf-16", "surrogatepass").decode("utf-16", "replace")
+    return "" if value is None else re.sub("\r+\n?", "\n", str(value))
