@@ -1,7 +1,9 @@
 """Arguments and groups of flags that several commands share."""
 
 import inspect
+import re
 from collections.abc import Callable
+from dataclasses import replace
 from functools import wraps
 from pathlib import Path
 from typing import Annotated, Any
@@ -14,14 +16,17 @@ from .output import tell
 
 __all__ = [
     "Alpha",
+    "Groups",
     "OutFolder",
     "RowsPerPerson",
     "Runtime",
     "Seed",
     "SiteFiles",
     "grouped",
+    "level_flags",
     "method_flags",
     "number_list",
+    "output_flags",
     "person_cap",
     "privacy_flags",
     "reading_flags",
@@ -29,10 +34,11 @@ __all__ = [
 ]
 
 _ROWS_PER_PERSON = 3
+_CLASS_LEVEL = re.compile(r"\s*(.+?)\s*=\s*(\d*\.?\d+(?:[eE]-?\d+)?)\s*(?:,|$)", re.S)
 
 
-def _in(panel: str, text: str, *names: str) -> Any:
-    return Option(*names, help=text, rich_help_panel=panel)
+def _in(panel: str, text: str, *names: str, **more: Any) -> Any:
+    return Option(*names, help=text, rich_help_panel=panel, **more)
 
 
 SiteFiles = Annotated[
@@ -51,6 +57,10 @@ def _query_large_alpha(alpha: float) -> float:
 Alpha = Annotated[
     float, Option(help="The share of cases that may be missed.", callback=_query_large_alpha)
 ]
+Groups = Annotated[
+    list[str] | None,
+    _in("Cut-offs and groups", "The agreed values of --group-column.", metavar="A,B"),
+]
 Seed = Annotated[
     int | None,
     Option(help="Make the run repeatable. Seeded noise is for trials: it is not private."),
@@ -68,16 +78,16 @@ RowsPerPerson = Annotated[
 ]
 
 
-def grouped(**groups: Callable[..., Any]) -> Callable[[Callable[..., None]], Callable[..., None]]:
+def grouped(**groups: Callable[..., Any]) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """Replace each named parameter of a command by the flags of the function that builds it."""
 
-    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+    def decorate(command: Callable[..., Any]) -> Callable[..., Any]:
         flags = {name: inspect.signature(build).parameters for name, build in groups.items()}
 
         @wraps(command)
-        def run(**given: Any) -> None:
+        def run(**given: Any) -> Any:
             built = {n: groups[n](**{flag: given.pop(flag) for flag in flags[n]}) for n in groups}
-            command(**given, **built)
+            return command(**given, **built)
 
         own = [p for name, p in inspect.signature(command).parameters.items() if name not in groups]
         every = [*own, *(flag for group in flags.values() for flag in group.values())]
@@ -111,6 +121,53 @@ def reading_flags(
         decimal=decimal,
         sheet=sheet,
     )
+
+
+@grouped(reading=reading_flags)
+def output_flags(
+    *,
+    risk_column: Annotated[
+        str | None, _in("Files", "Holds the probability of --positive, for two classes.")
+    ] = None,
+    positive: Annotated[
+        str | None, _in("Cut-offs and groups", "The class to catch.", metavar="CLASS")
+    ] = None,
+    group_column: Annotated[
+        str | None, _in("Cut-offs and groups", "Give coverage within each of its values.")
+    ] = None,
+    reading: ReadOptions,
+) -> ReadOptions:
+    """The flags for a table of a model's outputs."""
+    return replace(reading, risk=risk_column, positive=positive, group=group_column)
+
+
+def level_flags(
+    sensitivity: Annotated[
+        float | None,
+        _in("Cut-offs and groups", "Find a cut-off that catches this share of --positive."),
+    ] = None,
+    specificity: Annotated[
+        float | None,
+        _in("Cut-offs and groups", "Add a cut-off to rule in, which spares this share of others."),
+    ] = None,
+    class_alpha: Annotated[
+        list[str] | None,
+        _in("Cut-offs and groups", "One class's own α; may be repeated.", metavar="CLASS=ALPHA"),
+    ] = None,
+) -> dict[str, Any]:
+    return dict(locals()) | {"class_alpha": _class_levels(class_alpha or [])}
+
+
+def _class_levels(texts: list[str]) -> dict[str, float]:
+    """Parse CLASS=ALPHA, several with commas between them. A class's name may hold , or =."""
+    levels: dict[str, float] = {}
+    for text in texts:
+        if _CLASS_LEVEL.sub("", text) or not text:
+            raise InputError(f"--class-alpha takes CLASS=ALPHA, such as died=0.05, not {text!r}")
+        for name, level in _CLASS_LEVEL.findall(text):
+            if levels.setdefault(name, float(level)) != float(level):
+                raise InputError(f"--class-alpha gives {name!r} two levels")
+    return levels
 
 
 def privacy_flags(

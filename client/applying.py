@@ -1,29 +1,49 @@
 """Using any saved calibration on a table of cases."""
 
+import secrets
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from importlib import import_module
-from typing import Any, Protocol
+from pathlib import Path
+from typing import Any, Protocol, Self
 
 import numpy as np
 
 from ..common.conformal.task import SCORE_KINDS
-from ..common.errors import InputError, TooFewRowsWarning
+from ..common.errors import InputError, TooFewRowsWarning, warn
 from ..common.files.atomic import PathLike
 from ..common.files.documents import document_kind
 from ..common.tables import Cases, ReadOptions, Table, cases_from, read_table
 from ..common.tables.cases import chosen_rows
-from ..common.validation import Bools, Floats
+from ..common.tables.names import listed, shown
+from ..common.tables.roles import find_role, reading_for
+from ..common.validation import Bools, Floats, Ints
 from .calibration import Calibration
 
-__all__ = ["Columns", "Predictor", "Use", "interval_columns", "open_for", "set_columns"]
+__all__ = [
+    "Columns",
+    "Predictor",
+    "Use",
+    "class_columns",
+    "interval_columns",
+    "load",
+    "open_for",
+    "set_columns",
+]
 
 Columns = tuple[Sequence[str], Iterable[Sequence[Any]]]  # a header, and the rows below it
 
-# Each of these modules has a `load_predictor`, and is imported only for its own kind of file.
-_LOADERS = {"local-calibrator": ".local", "trained-calibration": ".jobs.train.trained"}
+# The module and the class of each kind of saved file. A module is imported only for its own kind.
+_KINDS = {
+    "calibration": (".calibration", "Calibration"),
+    "local-calibrator": (".local", "LocalCalibrator"),
+    "trained-calibration": (".training", "TrainedCalibration"),
+    "model": (".training", "TrainedModel"),
+    "online-tracker": (".calibrators", "OnlineTracker"),
+}
 _CHUNK = 2**14
+_DECISIONS = np.array(["rule out", "undecided", "rule in"], dtype=object)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,6 +54,7 @@ class Use:
     alpha: float | None = None
     site: str | None = None
     keep_top: bool = False
+    p_values: bool = False
     seed: int | None = None
     module: str | None = None  # a saved file never picks the code that runs it
 
@@ -48,16 +69,93 @@ class Predictor(Protocol):
         ...
 
 
+def load(path: PathLike, *, module: str | None = None) -> Any:
+    """Open any saved calibration, model or tracker.
+
+    Parameters
+    ----------
+    path : path-like
+        Such as a run's sites/<site>.json.
+    module : str, optional
+        The owner's torch module, for a model that was trained with one.
+
+    Returns
+    -------
+    Calibration, TrainedCalibration, TrainedModel, LocalCalibrator or OnlineTracker
+
+    Examples
+    --------
+    >>> import fedcp, tempfile
+    >>> result = fedcp.simulate({"a": ([0] * 9, range(9))}, score="absolute", method="local")
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     result.sites["a"].save(f"{folder}/a.json")
+    ...     fedcp.load(f"{folder}/a.json")
+    Calibration(site='a', threshold=8, guarantee='exact')
+    """
+    home, name = _KINDS[_kind_of(path)]
+    if module is not None and home != ".training":
+        raise InputError(f"{path} holds no trained model, so it takes no module")
+    saved = getattr(import_module(home, __package__), name)
+    return saved.load(path) if module is None else saved.load(path, module=module)
+
+
 def open_for(saved: PathLike, cases: PathLike, use: Use) -> tuple[Predictor, Table]:
     """Return the saved calibration, and the rows to use it on."""
-    kind = document_kind(saved)
-    if kind == "report":
-        raise InputError(f"{saved} is a report; give a site's own file, such as sites/<site>.json")
-    if kind in _LOADERS:
-        predictor = import_module(_LOADERS[kind], __package__).load_predictor(saved)
+    home = import_module(_KINDS[_kind_of(saved)][0], __package__)
+    predictor = getattr(home, "load_predictor", _OnOutputs.load)(saved)
+    table, reading = read_table(cases, use.reading), use.reading
+    calibration = getattr(predictor, "calibration", None)
+    if calibration is not None:
+        reading = reading_for(table, reading, calibration.reading)
+    table = chosen_rows(table, use.site, reading)
+    if calibration is not None and calibration.site:
+        _warn_of_another_site(Path(saved), calibration.site, table, reading)
+    return predictor, table
+
+
+def _kind_of(path: PathLike) -> str:
+    kind = document_kind(path)
+    if kind not in _KINDS:
+        what = "a report" if kind.endswith("report") else f"a file of the kind {kind!r}"
+        raise InputError(f"{path} is {what}; give a site's own file, such as sites/<site>.json")
+    return kind
+
+
+def _warn_of_another_site(saved: Path, site: str, table: Table, reading: ReadOptions) -> None:
+    """The rows' site is in their site column, or else is a file's name that the run knew."""
+    if column := find_role(table, reading, "site"):
+        names = table.categories(column)[1]
     else:
-        predictor = _OnOutputs(Calibration.load(saved))
-    return predictor, chosen_rows(read_table(cases, use.reading), use.site, use.reading)
+        stem = table.path.name.removesuffix(".gz").rpartition(".")[0]
+        known = stem != saved.stem and (saved.parent / f"{stem}.json").is_file()
+        names = [stem] if known and saved.parent.name == "sites" else []
+    if names and site not in names:
+        warn(
+            f"{saved} is calibrated for the site {shown(site)}, and these rows are of "
+            f"{listed(names)}; its guarantee does not cover them"
+        )
+
+
+def class_columns(
+    calibration: Calibration, probabilities: Floats, use: Use, groups: Ints | None = None
+) -> Columns:
+    """Give each row's set, then its flag where there is a cut-off, then any p-values."""
+    seed = secrets.randbits(64) if use.seed is None else use.seed  # sets and p-values draw alike
+    sets = calibration.predict_set(probabilities, groups=groups, keep_top=use.keep_top, seed=seed)
+    header, rows = set_columns(sets, calibration.classes)
+    more: dict[str, Any] = {}
+    if calibration.positive is not None:
+        flags, ruled_in = calibration.decisions(probabilities, groups=groups)
+        more["flag"] = flags.astype(np.int8)
+        if ruled_in is not None:
+            more["decision"] = _DECISIONS[more["flag"] + ruled_in]
+    if use.p_values:
+        values = calibration.predict_p(probabilities, groups=groups, seed=seed)
+        more |= {f"pvalue_{name}": values[:, at] for at, name in enumerate(calibration.classes)}
+    if more:
+        extras = zip(*(column.tolist() for column in more.values()), strict=True)
+        rows = ([*row, *extra] for row, extra in zip(rows, extras, strict=True))
+    return [*header, *more], rows
 
 
 def set_columns(sets: Bools, classes: Sequence[str]) -> Columns:
@@ -87,26 +185,43 @@ class _OnOutputs:
 
     calibration: Calibration
 
+    @classmethod
+    def load(cls, path: PathLike) -> Self:
+        return cls(Calibration.load(path))
+
     def predict_table(self, table: Table, use: Use) -> Columns:
         calibration, cases = self._prepared(table, use, need_truth=False)
-        if calibration.task.is_regression:
-            return interval_columns(calibration.predict_interval(cases.outputs))
-        sets = calibration.predict_set(cases.outputs, keep_top=use.keep_top, seed=use.seed)
-        return set_columns(sets, calibration.classes)
+        if not calibration.task.is_regression:
+            return class_columns(calibration, cases.outputs, use, cases.groups)
+        return interval_columns(calibration.predict_interval(cases.outputs, groups=cases.groups))
 
     def evaluate_table(self, table: Table, use: Use) -> dict[str, Any]:
         calibration, cases = self._prepared(table, use, need_truth=True)
         metrics = calibration.evaluate(
-            cases.outputs, cases.named_truth, keep_top=use.keep_top, seed=use.seed
+            cases.outputs,
+            cases.named_truth,
+            groups=cases.groups,
+            keep_top=use.keep_top,
+            seed=use.seed,
         )
-        return {"target_coverage": 1 - calibration.alpha, **metrics}
+        return calibration.targets() | metrics
 
     def _prepared(self, table: Table, use: Use, *, need_truth: bool) -> tuple[Calibration, Cases]:
         calibration, task = self.calibration, self.calibration.task
-        if use.keep_top and task.is_regression:
-            raise InputError("--keep-top applies to classes, and this is a regression")
-        kind, classes = SCORE_KINDS[task.score], task.classes or None
-        cases = cases_from(table, use.reading, kind=kind, classes=classes, need_truth=need_truth)
+        if task.is_regression and (use.keep_top or use.p_values):
+            flag = "--keep-top" if use.keep_top else "--p-values"
+            raise InputError(f"{flag} applies to classes, and this is a regression")
+        if use.reading.group and not task.case_groups:
+            raise InputError("--group-column applies to a calibration that was made with groups")
+        known = {"positive": calibration.positive, **calibration.reading}
+        cases = cases_from(
+            table,
+            reading_for(table, use.reading, known),
+            kind=SCORE_KINDS[task.score],
+            classes=task.classes or None,
+            groups=task.case_groups,
+            need_truth=need_truth,
+        )
         if use.alpha is not None:
             calibration = calibration.at_alpha(use.alpha)
         if calibration.threshold == np.inf:

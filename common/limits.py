@@ -4,6 +4,7 @@ __all__ = [
     "MAX_ANSWER_LENGTH",
     "MAX_BINS",
     "MAX_CLASSES",
+    "MAX_GROUPS",
     "MAX_LOCAL_STEPS",
     "MAX_MESSAGE_BYTES",
     "MAX_NAME_LENGTH",
@@ -15,6 +16,7 @@ __all__ = [
 
 MAX_ROWS = 100_000_000  # in one file, or at one site
 MAX_CLASSES = 10_000
+MAX_GROUPS = 64
 MAX_SITES = 10_000
 MAX_BINS = 256
 MAX_ROUNDS = 10_000

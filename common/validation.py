@@ -14,6 +14,7 @@ __all__ = [
     "Bools",
     "Floats",
     "Ints",
+    "as_array",
     "as_floats",
     "as_matrix",
     "as_vector",
@@ -59,10 +60,39 @@ def check_choice(value: Any, name: str, choices: Collection[str]) -> str:
     return value
 
 
+def as_array(values: Any) -> np.ndarray:
+    """Take the values out of a tensor, a frame, a series or a sparse matrix.
+
+    Objects that are all numbers, or all booleans, get that type, with NaN for a missing number.
+    """
+    if isinstance(values, list | tuple) and values and hasattr(values[0], "detach"):
+        values = [as_array(row) for row in values]
+    if hasattr(values, "detach"):  # NumPy has no bfloat16, and takes no tensor with a gradient
+        values = values.detach().cpu()
+        values = values.double() if values.is_floating_point() else values
+    array = values.toarray() if hasattr(values, "toarray") else np.asanyarray(values)
+    if np.ma.is_masked(array):
+        array = np.where(np.ma.getmaskarray(array), np.array(None), np.ma.getdata(array))
+    if type(array) is np.matrix or np.ma.isMaskedArray(array):
+        array = np.asarray(array)
+    if array.dtype.kind != "O" or not array.size:
+        return array
+    cells = [math.nan if _is_missing(cell) else cell for cell in array.ravel().tolist()]
+    if all(isinstance(cell, Real | np.bool_) for cell in cells):
+        return np.array(cells).reshape(array.shape)
+    if array.ndim == 1 and all(isinstance(cell, list | np.ndarray) for cell in cells):
+        return np.array(cells)  # a column of vectors
+    return array
+
+
+def _is_missing(cell: Any) -> bool:
+    return cell is None or type(cell).__name__ == "NAType"  # pandas' NA has no truth value
+
+
 def as_floats(values: ArrayLike, name: str) -> Floats:
-    """Convert to a contiguous float64 array of any shape, NaN allowed."""
+    """Convert to a contiguous float64 array of any shape. A missing value becomes NaN."""
     try:
-        return np.asarray(values, dtype=np.float64, order="C")
+        return np.asarray(as_array(values), dtype=np.float64, order="C")
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must hold numbers only ({error})") from None
 

@@ -7,12 +7,17 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from .errors import InputError
 from .limits import MAX_NAME_LENGTH
 
-__all__ = ["Fraction", "Name", "Positive", "PositiveOrInfinite", "Value", "explain"]
+__all__ = ["Fraction", "Name", "Positive", "PositiveOrInfinite", "Value", "explain", "optional"]
 
 Name = Annotated[str, Field(min_length=1, max_length=MAX_NAME_LENGTH)]
 Fraction = Annotated[float, Field(gt=0, lt=1)]
 Positive = Annotated[float, Field(gt=0)]
 PositiveOrInfinite = Annotated[float, Field(gt=0, allow_inf_nan=True)]
+
+
+def optional(default: Any, **limits: Any) -> Any:
+    """Declare a field that is written only when it is used, so older files stay as they were."""
+    return Field(default, exclude_if=lambda value: value == default, **limits)
 
 
 class Value(BaseModel):

@@ -36,12 +36,15 @@ def baseline(
         outcome = Outcome(task=task, settings=settings, release=None)
         return {name: finish(outcome, name, held) for name, held in datasets.items()}
     guarantee, statement = _PROMISES[settings.method]
-    return {
-        name: Calibration(
+    calibrations, alphas = {}, settings.levels(task)
+    for (name, dataset), thresholds in zip(
+        datasets.items(), _thresholds(list(datasets.values()), task, settings), strict=True
+    ):
+        calibration = Calibration(
             task=task,
             alpha=settings.alpha,
-            alphas=np.array([settings.alpha]),
-            table=np.reshape(thresholds, (1, -1)),
+            alphas=alphas,
+            table=np.reshape(thresholds, (len(alphas), -1)),
             method=settings.method,
             guarantee=guarantee,
             statement=statement,
@@ -49,10 +52,8 @@ def baseline(
             site=name,
             notes=("A baseline with no privacy: it uses every site's exact rows.",),
         )
-        for name, thresholds in zip(
-            datasets, _thresholds(list(datasets.values()), task, settings), strict=True
-        )
-    }
+        calibrations[name] = dataset.labelled(calibration, settings)
+    return calibrations
 
 
 def _thresholds(sites: list[ScoreDataset], task: Task, settings: Settings) -> list:
@@ -64,10 +65,12 @@ def _thresholds(sites: list[ScoreDataset], task: Task, settings: Settings) -> li
     scores, groups = (
         np.concatenate(c) for c in zip(*((r.scores, r.groups) for r in rows), strict=True)
     )
-    pool = ScoredRows(scores, groups, task.groups)
+    pool = ScoredRows(scores, groups, task.cells)
     if settings.method == "pooled":
-        by_class = settings.class_conditional
-        return [split_conformal(pool, np.array([alpha]), by_class=by_class)] * len(sites)
+        alphas, by_class = settings.levels(task), settings.class_conditional
+        parts = pool.split(task.cells // task.groups)
+        table = np.hstack([split_conformal(part, alphas, by_class=by_class) for part in parts])
+        return [table] * len(sites)
     if settings.method == "fcp":  # Lu, Yu, Karimireddy, Jordan and Raskar, 2023
         rank = conformal_rank(len(pool), alpha, extra=len(sites))
         return [order_statistics(pool.ordered, [rank])] * len(sites)

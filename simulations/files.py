@@ -9,7 +9,7 @@ import numpy as np
 from ..common.conformal.task import SCORE_KINDS
 from ..common.errors import InputError
 from ..common.files.atomic import PathLike
-from ..common.tables import ReadOptions, cases_from, read_site_cases, read_site_tables
+from ..common.tables import Cases, ReadOptions, Table, cases_from, read_site_cases, read_site_tables
 from ..common.tables.mixes import label_counts_from
 from ..common.validation import check_choice
 from .sites import SiteData
@@ -18,24 +18,30 @@ __all__ = ["read_held_out", "read_sites"]
 
 
 def read_sites(
-    paths: Iterable[PathLike],
+    paths: Iterable[PathLike | Table],
     options: ReadOptions | None = None,
     *,
     score: str | None = None,
+    classes: Sequence[Any] | None = None,
+    groups: Sequence[Any] | None = None,
     label_counts: PathLike | None = None,
     unlabelled: PathLike | None = None,
 ) -> tuple[dict[str, SiteData], dict[str, Any]]:
-    """Return the sites, and the `score` and `classes` that go with them.
+    """Return the sites, and the `score`, `classes` and `groups` that go with them.
 
     A site that only `label_counts` or `unlabelled` names joins with no labelled rows.
     """
     options = options or ReadOptions()
     kind = None if score is None else SCORE_KINDS[check_choice(score, "score", SCORE_KINDS)]
-    cases = read_site_cases(paths, options, kind=kind)
+    if groups and not options.group:
+        raise InputError("--groups needs --group-column")
+    names = None if classes is None else [str(name) for name in classes]
+    declared = [str(name) for name in groups or ()]
+    cases = read_site_cases(paths, options, kind=kind, classes=names, groups=declared)
     first = next(iter(cases.values()))
     classes = first.classes
     score = score or next(name for name, kind in SCORE_KINDS.items() if kind == first.kind)
-    sites = {name: SiteData(c.outputs, c.named_truth, c.persons) for name, c in cases.items()}
+    sites = {name: _site_data(rows) for name, rows in cases.items()}
     if label_counts is not None or unlabelled is not None:
         if classes is None:
             raise InputError("--label-counts and --unlabelled apply to classification only")
@@ -47,24 +53,30 @@ def read_sites(
         for name, table in _tables(unlabelled, plain).items():
             outputs = cases_from(table, plain, classes=classes, need_truth=False).outputs
             sites[name] = replace(sites.get(name, nobody), unlabelled=outputs)
-    return sites, {"score": score, "classes": classes}
+    return sites, {"score": score, "classes": classes, "groups": first.group_names}
 
 
 def read_held_out(
-    path: PathLike,
+    path: PathLike | Table,
     sites: Collection[str],
     options: ReadOptions,
     *,
     score: str,
     classes: Sequence[str] | None,
+    groups: Sequence[str] = (),
 ) -> dict[str, SiteData]:
     """Return the labelled rows on which to evaluate these sites."""
-    cases = read_site_cases(
-        [path], replace(options, person=None), kind=SCORE_KINDS[score], classes=classes
-    )
+    plain, kind = replace(options, person=None), SCORE_KINDS[score]
+    cases = read_site_cases([path], plain, kind=kind, classes=classes, groups=groups)
     if strangers := sorted(set(cases) - set(sites)):
-        raise InputError(f"{path} holds the site {strangers[0]!r}, which has no calibration rows")
-    return {name: SiteData(rows.outputs, rows.named_truth) for name, rows in cases.items()}
+        source = path.path if isinstance(path, Table) else path
+        raise InputError(f"{source} holds the site {strangers[0]!r}, which has no calibration rows")
+    return {name: _site_data(rows) for name, rows in cases.items()}
+
+
+def _site_data(cases: Cases) -> SiteData:
+    groups = None if cases.groups is None else np.array(cases.group_names)[cases.groups]
+    return SiteData(cases.outputs, cases.named_truth, cases.persons, groups=groups)
 
 
 def _tables(path: PathLike | None, options: ReadOptions) -> Mapping[str, Any]:

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -18,31 +18,66 @@ from ..common.errors import InputError, TooFewRowsWarning
 from ..common.files.atomic import PathLike
 from ..common.jobs.calibrate import CalibrateJob
 from ..common.messages.settings import BASELINES, Settings
+from ..common.tables import ReadOptions
 from ..server.federation import Progress
-from ..server.jobs.calibrate.protocol import check_run
+from ..server.jobs.calibrate.protocol import check_run, hints
 from .baselines import baseline
+from .forms import held_out_of_frame, is_frame, prepared
 from .running import generator, run_job
 from .saving import save_sites
-from .sites import CalibrationPlan, SiteData, as_sites, at_site, datasets_of, infer_task
+from .sites import (
+    CalibrationPlan,
+    SiteData,
+    as_sites,
+    at_site,
+    datasets_of,
+    in_one_column_order,
+    infer_task,
+)
 
 __all__ = ["Simulation", "simulate", "warn_of_infinite"]
 
 
-@dataclass(frozen=True)
-class Simulation:
-    """Each site's calibration, and the report.
+Sites = Mapping[str, SiteData | tuple[ArrayLike, ArrayLike]]
 
-    The report's `sites` entry describes the calibrations, which use exact rows. A real server
-    never sees it.
+
+@dataclass(frozen=True, repr=False)
+class Simulation:
+    """What `simulate` returns.
+
+    Attributes
+    ----------
+    sites : dict
+        Each site's `Calibration`.
+    report : dict
+        The server's report. Its entry `sites` uses exact rows, so a real server never has it.
     """
 
     sites: dict[str, Calibration]
     report: dict[str, Any]
 
-    def evaluate(
-        self, held_out: Mapping[str, SiteData | tuple[ArrayLike, ArrayLike]], *, seed: int = 0
-    ) -> dict[str, dict[str, Any]]:
-        """Return each site's coverage and set size, on rows that calibration did not use."""
+    def __repr__(self) -> str:
+        settings = self.report["settings"]
+        shown = ", ".join(f"{name}={settings[name]!r}" for name in ("method", "epsilon", "alpha"))
+        return f"Simulation(sites={len(self.sites)}, {shown})"
+
+    def evaluate(self, held_out: Sites | Any, *, seed: int = 0) -> dict[str, dict[str, Any]]:
+        """Measure each site's sets or intervals, on rows that calibration did not use.
+
+        Parameters
+        ----------
+        held_out : mapping or data frame
+            Rows in any form that `simulate` takes.
+        seed : int
+            Fixes the draws of a randomised score.
+
+        Returns
+        -------
+        dict
+            For each site, what `Calibration.evaluate` gives.
+        """
+        if is_frame(held_out):
+            held_out = held_out_of_frame(held_out, self.sites)
         results = {}
         for name, rows in as_sites(held_out).items():
             if name not in self.sites:
@@ -50,11 +85,18 @@ class Simulation:
                     f"the held-out rows name the site {name!r}, which is not calibrated"
                 )
             with at_site(name):
-                results[name] = self.sites[name].evaluate(rows.outputs, rows.truth, seed=seed)
+                results[name] = self.sites[name].evaluate(
+                    rows.outputs, rows.truth, groups=rows.groups, seed=seed
+                )
         return results
 
     def save(self, folder: PathLike) -> None:
-        """Write report.json, report.html and sites/<site>.json."""
+        """Write report.json, report.html and sites/<site>.json.
+
+        Parameters
+        ----------
+        folder : path-like
+        """
         from ..server.jobs.calibrate.page import write_report
 
         save_sites(folder, self.sites)
@@ -62,7 +104,7 @@ class Simulation:
 
 
 def simulate(
-    sites: Mapping[str, SiteData | tuple[ArrayLike, ArrayLike]],
+    sites: Sites | Any,
     *,
     epsilon: float = 1.0,
     delta: float = 1e-6,
@@ -70,7 +112,7 @@ def simulate(
     method: str = "auto",
     aggregation: str | None = None,
     colluders: int = 1,
-    score: str = "lac",
+    score: str | None = None,
     classes: Sequence[Any] | None = None,
     randomize: bool = False,
     raps_penalty: float = 0.01,
@@ -83,6 +125,13 @@ def simulate(
     bins: int | None = None,
     finish: bool = False,
     class_conditional: bool = False,
+    class_alpha: Mapping[Any, float] | None = None,
+    positive: Any = None,
+    sensitivity: float | None = None,
+    specificity: float | None = None,
+    groups: Sequence[Any] | None = None,
+    estimator: Any = None,
+    reading: ReadOptions | Mapping[str, Any] | None = None,
     guarantee: str = "approximate",
     beta: float = 0.1,
     runtime: str = "inprocess",
@@ -92,11 +141,77 @@ def simulate(
 ) -> Simulation:
     """Calibrate every site, with the real protocol and site code.
 
-    Each site is (probabilities, labels), or (predictions, targets) with the score `absolute` or
-    `cqr`. Labels are column positions, unless `classes` names the columns. A `seed` swaps the
-    cryptographic noise for a repeatable one, which protects nobody. `drop_at` names the round
-    from which a site falls silent. docs/reference.md describes every setting.
+    Parameters
+    ----------
+    sites : mapping or data frame
+        Each site's name, and its `SiteData` or pair (outputs, truth). Or one pandas or polars
+        table with the columns of a file, such as `site`, `label` and `p_<class>`.
+    epsilon, delta : float
+        What the run costs each site. An infinite ε adds no noise.
+    alpha : float
+        The share of cases that may be missed.
+    method : str
+        `auto`, `histogram` or `dp-fedavg`; or a baseline: `local`, `pooled`, `weighted`, `fcp` or
+        `fedcp-qq`.
+    aggregation : {"secure", "plain"}, optional
+        Secure by default, from `colluders` + 2 sites on.
+    colluders : int
+        How many sites may side with the server.
+    score : str, optional
+        `lac` (the default), `aps` or `raps`; for regression, `absolute` or `cqr`. The default
+        follows a table's columns, or an estimator's kind.
+    classes : sequence, optional
+        The names of the probability columns. Without it, labels are column positions.
+    randomize, raps_penalty, raps_free_ranks
+        Whether `aps` and `raps` are randomised; the penalty of `raps`, and the ranks it spares.
+    score_range, target_edges : sequence of float, optional
+        For regression, the scores' public range and public bins of the target. By default they
+        are taken from the rows, and the report says so.
+    rows_per_person : int
+        The most rows used of one of `SiteData.persons`. The noise grows in proportion.
+    rounds : int, optional
+        Of `dp-fedavg` (30 by default), or of `histogram` (1 or 2).
+    local_steps : int
+        In each round of `dp-fedavg`. With more than one, each site adds the full noise.
+    bins : int, optional
+        Score bins of the released table.
+    finish : bool
+        Combine the threshold of `dp-fedavg` with the site's own rows.
+    class_conditional : bool
+        Cover each class, not only all together.
+    class_alpha : mapping, optional
+        Classes that get another α than `alpha`. It implies `class_conditional`.
+    positive : optional
+        The class that a cut-off catches. Outputs may then be its risks alone.
+    sensitivity : float, optional
+        The share of the `positive` cases that the cut-off must catch.
+    specificity : float, optional
+        Adds a second cut-off, which rules in at most 1 − specificity of the other cases.
+    groups : sequence, optional
+        The declared values of `SiteData.groups`. By default they are taken from the rows.
+    estimator : fitted scikit-learn model, optional
+        Sites then hold (X, y), and their calibrations take X. It is not saved with them.
+    reading : mapping, optional
+        Which column of a table plays which role, by the names of a config's `reading`, such as
+        ``{"label": "outcome", "risk": "score", "group": "sex"}``.
+    guarantee : {"approximate", "high-probability"}
+    beta : float
+        The chance that a high-probability guarantee fails.
+    runtime : str
+        `inprocess`; the others start real processes on this machine, and use unseeded noise.
+    drop_at : mapping, optional
+        The round from which each named site falls silent.
+    seed : int, optional
+        Swaps the cryptographic noise for a repeatable one, which protects nobody.
+    progress : callable, optional
+        Called with the rounds done and the rounds expected.
 
+    Returns
+    -------
+    Simulation
+
+    Examples
+    --------
     >>> rng = np.random.default_rng(0)
     >>> probabilities = rng.dirichlet(np.ones(3), 900)
     >>> labels = rng.multinomial(1, probabilities).argmax(axis=1)
@@ -104,6 +219,16 @@ def simulate(
     >>> simulate(sites, epsilon=1.0, seed=0).sites["a"].predict_set([[0.9, 0.05, 0.05]])
     array([[ True, False, False]])
     """
+    rows = prepared(
+        sites,
+        score=score,
+        classes=classes,
+        positive=positive,
+        groups=groups,
+        estimator=estimator,
+        reading=reading,
+    )
+    only_names_risks = sensitivity is None and "positive" in rows.reading
     settings = Settings.checked(
         epsilon=epsilon,
         delta=delta,
@@ -116,14 +241,18 @@ def simulate(
         bins=bins,
         finish=finish,
         class_conditional=class_conditional,
+        class_alpha={str(name): level for name, level in dict(class_alpha or {}).items()},
+        positive=None if positive is None or only_names_risks else str(positive),
+        sensitivity=sensitivity,
+        specificity=specificity,
         guarantee=guarantee,
         beta=beta,
     )
-    data = as_sites(sites)
     task, inferred = infer_task(
-        data,
-        score=score,
-        classes=classes,
+        rows.sites,
+        score=rows.score,
+        classes=rows.classes,
+        groups=groups,
         score_range=score_range,
         target_edges=target_edges,
         randomize=randomize,
@@ -133,6 +262,7 @@ def simulate(
     )
     check_run(task, settings, baselines=runtime == "inprocess")
     rng = generator(seed)
+    data, columns = in_one_column_order(rows.sites, task)
     datasets = datasets_of(data, task, rng or np.random.default_rng())
     if method in BASELINES:
         report = _baseline_report(datasets, task, settings)
@@ -145,14 +275,20 @@ def simulate(
         calibrations, report = run_job(
             plan, runtime=runtime, rng=rng, drop_at=drop_at, progress=progress
         )
-    report["taken_from_rows"] = inferred
+    calibrations = {
+        name: replace(calibration, columns=columns, reading=rows.reading, estimator=estimator)
+        for name, calibration in calibrations.items()
+    }
+    report["taken_from_rows"] = inferred + rows.inferred
+    report["hints"] = hints(task, settings, np.sum([d.rows.counts for d in datasets.values()], 0))
     report["sites"] = {name: _describe(c, datasets[name].rows) for name, c in calibrations.items()}
     warn_of_infinite(calibrations)
     return Simulation(calibrations, report)
 
 
 def _describe(calibration: Calibration, rows: ScoredRows) -> dict[str, Any]:
-    thresholds = np.broadcast_to(calibration.thresholds, len(rows.counts))
+    by_group = calibration.thresholds.reshape(max(len(calibration.groups), 1), -1)
+    thresholds = np.broadcast_to(by_group, (len(by_group), calibration.task.groups)).ravel()
     covered = sum(
         int(rows.of_group(group).searchsorted(thresholds[group], side="right"))
         for group in np.flatnonzero(rows.counts).tolist()

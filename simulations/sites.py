@@ -3,7 +3,7 @@
 import io
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,29 +11,61 @@ from numpy.typing import ArrayLike
 
 from ..client.jobs.calibrate.dataset import ScoreDataset
 from ..common.conformal.categories import sorted_classes
-from ..common.conformal.inputs import extra_columns
-from ..common.conformal.rows import as_truth, require_persons
+from ..common.conformal.inputs import (
+    as_labels,
+    as_probabilities,
+    extra_columns,
+    from_risks,
+    is_one_column,
+)
+from ..common.conformal.rows import as_case_groups, as_truth, require_persons
 from ..common.conformal.scores import as_outputs
 from ..common.conformal.task import REGRESSION_SCORES, Task
 from ..common.errors import InputError
 from ..common.jobs.calibrate import CalibrateJob
 from ..common.limits import MAX_NAME_LENGTH, MAX_SITES
+from ..common.tables.classes import two_classes
+from ..common.tables.spellings import distinct_values
 from ..common.validation import as_floats, as_matrix, as_vector
 from .trial.folders import TrialSite
 
-__all__ = ["CalibrationPlan", "SiteData", "as_sites", "at_site", "datasets_of", "infer_task"]
+__all__ = [
+    "CalibrationPlan",
+    "SiteData",
+    "as_sites",
+    "at_site",
+    "datasets_of",
+    "from_lone_risks",
+    "in_one_column_order",
+    "infer_task",
+]
 
 _TARGET_BINS = 10
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class SiteData:
     """One site's rows. A pair (outputs, truth) serves where nothing more is needed.
 
-    `outputs` are class probabilities, predictions, or lower and upper predictions, and `truth`
-    the labels or targets. `persons` names each row's person. `label_counts` (of other cases, such
-    as the training rows) and `unlabelled` (the model's probabilities on more cases) sharpen the
-    site's label mix; they never leave the site.
+    Parameters
+    ----------
+    outputs : array-like
+        Class probabilities, the risks of one class, predictions, or lower and upper predictions.
+    truth : array-like of shape (rows,)
+        Labels or targets.
+    persons : array-like of shape (rows,), optional
+        Whose each row is, so that privacy covers people.
+    label_counts : array-like or mapping, optional
+        The labels of other cases, such as the training rows. They never leave the site.
+    unlabelled : array-like, optional
+        The model's probabilities on more cases. Like `label_counts`, they sharpen the label mix.
+    groups : array-like of shape (rows,), optional
+        Each row's group, such as its sex, for coverage within each group.
+
+    Examples
+    --------
+    >>> SiteData([0.9, 0.2], ["died", "lived"], groups=["F", "M"])
+    SiteData(rows=2)
     """
 
     outputs: ArrayLike
@@ -41,6 +73,10 @@ class SiteData:
     persons: ArrayLike | None = None
     label_counts: ArrayLike | Mapping[Any, float] | None = None
     unlabelled: ArrayLike | None = None
+    groups: ArrayLike | None = None
+
+    def __repr__(self) -> str:
+        return f"SiteData(rows={len(as_labels(self.truth))})"
 
 
 def as_sites(sites: Mapping[str, SiteData | tuple[ArrayLike, ArrayLike]]) -> dict[str, SiteData]:
@@ -68,10 +104,14 @@ def infer_task(
     classes: Sequence[Any] | None,
     score_range: Sequence[float] | None = None,
     target_edges: Sequence[float] | None = None,
+    groups: Sequence[Any] | None = None,
     **fields: Any,
 ) -> tuple[Task, list[str]]:
     """Return the task, and the names of the public settings that had to be read off the rows."""
     inferred = []
+    if not groups and (given := [s.groups for s in sites.values() if s.groups is not None]):
+        groups = _values_in(given)
+        inferred.append("groups")
     if score not in REGRESSION_SCORES:
         if classes is None:
             classes = _classes_of(next(iter(sites.values())))
@@ -95,15 +135,61 @@ def infer_task(
         classes=() if classes is None else [str(name) for name in classes],
         score_range=None if score_range is None else list(score_range),
         target_edges=() if target_edges is None else list(target_edges),
+        case_groups=[str(name) for name in groups or ()],
         **fields,
     )
     return task, inferred
 
 
+def from_lone_risks(
+    sites: Mapping[str, SiteData], positive: Any, classes: Sequence[Any] | None
+) -> tuple[dict[str, SiteData], Sequence[Any]]:
+    """Give each site that has only the risks of `positive` a column for both classes."""
+    if classes is None:
+        classes = two_classes(str(positive), _values_in([site.truth for site in sites.values()]))
+    names, both = [str(name) for name in classes], {}
+
+    def widened(risks: Any) -> Any:
+        lone = risks is not None and is_one_column(risks)
+        return from_risks(as_vector(risks, "risks"), str(positive), names) if lone else risks
+
+    for name, site in sites.items():
+        with at_site(name):
+            both[name] = replace(
+                site, outputs=widened(site.outputs), unlabelled=widened(site.unlabelled)
+            )
+    return both, classes
+
+
+def in_one_column_order(
+    sites: Mapping[str, SiteData], task: Task
+) -> tuple[dict[str, SiteData], tuple[str, ...]]:
+    """Where classes are positions and frames name their columns, go by the first site's order."""
+    named = (getattr(site.outputs, "columns", ()) for site in sites.values())
+    columns = tuple(next((c for c in named if len(c) and all(isinstance(n, str) for n in c)), ()))
+    positional = task.classes == tuple(map(str, range(len(columns))))
+    if not columns or not positional or any(name.startswith("p_") for name in columns):
+        return dict(sites), ()
+    if set(columns) == set(task.classes):
+        return dict(sites), ()
+    ordered = {}
+    for name, site in sites.items():
+        with at_site(name):
+            more = None if site.unlabelled is None else as_probabilities(site.unlabelled, columns)
+            outputs = as_probabilities(site.outputs, columns)
+        ordered[name] = replace(site, outputs=outputs, unlabelled=more)
+    return ordered, columns
+
+
+def _values_in(columns: Sequence[ArrayLike]) -> Sequence[str]:
+    texts = {text for column in columns for text in np.unique(as_labels(column).astype(str))}
+    return distinct_values(sorted(map(str, texts)))
+
+
 def _classes_of(site: SiteData) -> Sequence[Any]:
     outputs: Any = site.outputs
     if columns := [c for c in getattr(outputs, "columns", ()) if str(c).startswith("p_")]:
-        names, labels = [c[2:] for c in columns], set(map(str, np.ravel(site.truth)))
+        names, labels = [c[2:] for c in columns], set(map(str, as_labels(site.truth).ravel()))
         extra = extra_columns(as_floats(outputs[columns], "probabilities"), names, labels)
         return sorted_classes(name for at, name in enumerate(names) if at not in extra)
     shape = as_floats(outputs, "probabilities").shape
@@ -146,6 +232,9 @@ class CalibrationPlan:
             "label_counts": scored.label_counts,
             "unlabelled": scored.unlabelled,
         }
+        if task.case_groups:
+            kinds = as_case_groups(task, rows.groups, rows=len(outputs))
+            arrays["groups"] = np.array(task.case_groups)[kinds]
         if rows.persons is not None:
             persons = np.asarray(rows.persons)
             arrays["persons"] = persons.astype(str) if persons.dtype.kind == "O" else persons

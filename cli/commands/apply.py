@@ -33,7 +33,7 @@ def _use_flags(
     return dict(locals())
 
 
-@options.grouped(use=_use_flags, reading=options.reading_flags)
+@options.grouped(use=_use_flags, reading=options.output_flags)
 def predict(
     *,
     calibration: _Saved,
@@ -42,16 +42,17 @@ def predict(
         Path | None, Option(metavar="FILE", help="Write here, not to standard output.")
     ] = None,
     id_column: Annotated[str | None, Option(help="A column to copy into the output.")] = None,
+    p_values: Annotated[bool, Option("--p-values", help="Add each class's p-value.")] = False,
     use: dict[str, Any],
     reading: ReadOptions,
 ) -> None:
-    """Write each row's prediction set or interval, as CSV."""
+    """Write each row's prediction set or interval, as CSV. A cut-off adds the column flag."""
     from ...client.applying import Use, open_for
     from ...common.files.atomic import refuse_to_replace
 
     if out is not None:
         refuse_to_replace(out, inputs=[calibration, file])
-    how = Use(reading=reading, **use)
+    how = Use(reading=reading, p_values=p_values, **use)
     predictor, table = open_for(calibration, file, how)
     column = None if id_column is None else table.require(id_column, "--id-column")
     header, rows = predictor.predict_table(table, how)
@@ -62,7 +63,7 @@ def predict(
     write_table(out, header, rows)
 
 
-@options.grouped(use=_use_flags, reading=options.reading_flags)
+@options.grouped(use=_use_flags, reading=options.output_flags)
 def evaluate(
     *,
     calibration: _Saved,
@@ -89,7 +90,17 @@ def evaluate(
 
 
 def _lines(values: dict[str, Any]) -> list[tuple[str, Any]]:
-    return [(name, f"{v:.4g}" if isinstance(v, float) else v) for name, v in values.items()]
+    """Put each interval beside its measure."""
+    lines = []
+    for name, value in values.items():
+        text = (
+            "no cases" if value is None else f"{value:.4g}" if isinstance(value, float) else value
+        )
+        if value is not None and (interval := values.get(f"{name}_interval")):
+            text += " (95% interval {:.3f} to {:.3f})".format(*interval)
+        if not (isinstance(value, list) and name.endswith("_interval")):
+            lines.append((name, text))
+    return lines
 
 
 COMMANDS = (predict, evaluate)

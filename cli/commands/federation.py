@@ -69,6 +69,8 @@ def server(
     else:
         for caution in report.get("cautions", ()):
             tell(f"warning: {caution}")
+        for hint in report.get("hints", ()):
+            say(f"Hint: {hint}")
         say(f"Wrote {loaded.out / 'report.html'}")
 
 

@@ -1,6 +1,7 @@
 """`fedcp init`: keys, certificates, the roster and configs."""
 
 import shlex
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -58,7 +59,8 @@ def _job_flags(
     privacy=options.privacy_flags,
     method=options.method_flags,
     scoring=options.score_flags,
-    reading=options.reading_flags,
+    levels=options.level_flags,
+    reading=options.output_flags,
 )
 def init(
     *,
@@ -91,7 +93,9 @@ def init(
     ] = False,
     alpha: options.Alpha = 0.1,
     rows_per_person: options.RowsPerPerson = None,
+    groups: options.Groups = None,
     work: dict[str, Any],
+    levels: dict[str, Any],
     owner: dict[str, Any],
     privacy: dict[str, Any],
     method: dict[str, Any],
@@ -119,10 +123,15 @@ def init(
     if not server or rows_per_person is None:  # the server has no person column to name
         rows_per_person = options.person_cap(rows_per_person, reading)
     given = {name: value for name, value in scoring.items() if value is not None}
+    if groups:
+        given["case_groups"] = name_list(groups)
+    # A site needs the positive class only to read its risks; the server chooses the sensitivity.
+    if levels["sensitivity"] is not None or not (reading.risk or site):
+        levels["positive"] = reading.positive
     choices = Choices(
-        settings=Settings.checked(alpha=alpha, **privacy, **method),
+        settings=Settings.checked(alpha=alpha, **privacy, **method, **levels),
         scoring={"rows_per_person": rows_per_person} | given,
-        reading=reading,
+        reading=reading if reading.risk else replace(reading, positive=None),
         **work,
     )
     if server:

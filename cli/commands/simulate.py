@@ -9,18 +9,22 @@ from typer import Option
 from ...common.tables import ReadOptions
 from .. import options
 from ..output import print_table, progress_bar, say, tell
+from .local import name_list
 
 if TYPE_CHECKING:
     from ...simulations import Simulation
 
 __all__ = ["COMMANDS", "held_out_cells", "print_simulation"]
 
+_MOST_COLUMNS = 4  # of thresholds beside each other
+
 
 @options.grouped(
     privacy=options.privacy_flags,
     method=options.method_flags,
     scoring=options.score_flags,
-    reading=options.reading_flags,
+    levels=options.level_flags,
+    reading=options.output_flags,
 )
 def simulate(
     *,
@@ -41,15 +45,19 @@ def simulate(
         Path | None,
         Option(metavar="FILE", help="The model's probabilities on the sites' unlabelled cases."),
     ] = None,
+    groups: options.Groups = None,
     privacy: dict[str, Any],
+    levels: dict[str, Any],
     method: dict[str, Any],
     scoring: dict[str, Any],
     reading: ReadOptions,
 ) -> None:
     """Calibrate every site on this machine.
 
-    Classification needs the columns label and p_<class>. Regression needs target, with prediction
-    or with lower and upper. Writes DIR/report.html, DIR/report.json and DIR/sites/<site>.json.
+    Classification needs the columns label and p_<class>, or --risk-column. Regression needs target,
+    with prediction or with lower and upper.
+
+    Writes DIR/report.html, DIR/report.json and DIR/sites/<site>.json.
     """
     from ... import simulations
     from ...simulations.files import read_held_out, read_sites
@@ -57,16 +65,23 @@ def simulate(
     cap = options.person_cap(rows_per_person, reading)
     with progress_bar("Calibrating") as progress:
         sites, described = read_sites(
-            files, reading, score=scoring["score"], label_counts=label_counts, unlabelled=unlabelled
+            files,
+            reading,
+            score=scoring["score"],
+            groups=name_list(groups),
+            label_counts=label_counts,
+            unlabelled=unlabelled,
         )
         tests = None if held_out is None else read_held_out(held_out, sites, reading, **described)
         shared: dict[str, Any] = {"alpha": alpha, "seed": seed, "rows_per_person": cap}
-        shared |= scoring | described
+        shared |= scoring | described | levels | {"reading": reading, "positive": reading.positive}
         result = simulations.simulate(
             sites, runtime=runtime, progress=progress, **shared | privacy | method
         )
         if described["classes"]:
             result.report["taken_from_rows"].append("classes")
+        if described["groups"] and not groups:
+            result.report["taken_from_rows"].append("groups")
         if tests:
             result.report["held_out"] = {method["method"]: result.evaluate(tests)}
             if method["method"] != "local":
@@ -76,7 +91,11 @@ def simulate(
                 result.report["held_out"]["alone"] = alone.evaluate(tests)
         result.save(out)
     if tests:
-        say("Held-out coverage (and mean size):")
+        say(
+            "Held-out sensitivity (and specificity):"
+            if levels["sensitivity"]
+            else "Held-out coverage (and mean size):"
+        )
         held = result.report["held_out"]
         print_table(["site", *held], ([name, *held_out_cells(held, name)] for name in tests))
         say()
@@ -84,22 +103,36 @@ def simulate(
 
 
 def held_out_cells(held_out: dict[str, Any], site: str) -> list[str]:
-    """Give each method's coverage and mean size at one site."""
-    return [f"{m[site]['coverage']:.1%} ({m[site]['mean_size']:.2f})" for m in held_out.values()]
+    """Give each method's coverage and mean size at one site, or sensitivity and specificity."""
+    return [
+        "{} ({})".format(
+            *("-" if m[k] is None else f"{m[k]:.1%}" for k in ("sensitivity", "specificity"))
+        )
+        if "sensitivity" in m
+        else f"{m['coverage']:.1%} ({m['mean_size']:.2f})"
+        for m in (method[site] for method in held_out.values())
+    ]
 
 
 def print_simulation(result: "Simulation", out: Path) -> None:
-    """Print each site's threshold and cost, and what the result promises."""
-    report = result.report
-    say(f"The target coverage is {100 - 100 * report['settings']['alpha']:.4g}%.")
+    """Print each site's thresholds and cost, and what the result promises."""
+    import numpy as np
+
+    from ...common.reports.thresholds import aim, threshold_cells
+
+    report, task = result.report, next(iter(result.sites.values())).task
+    cells = {name: threshold_cells(report["sites"][name], task) for name in result.sites}
+    headings = list(next(iter(cells.values())))
+    beside = headings if len(headings) <= _MOST_COLUMNS else []
+    say(f"The target is {aim(report['settings'], task)}.")
     say(report["summary"])
     print_table(
-        ["site", "rows", "threshold", "guarantee", "shift check", "ε spent"],
+        ["site", "rows", *beside, "guarantee", "shift check", "ε spent"],
         (
             [
                 name,
                 _count(report["sites"][name]["rows"]),
-                f"{site.threshold:.6g}",
+                *(cells[name][heading] for heading in beside),
                 site.guarantee,
                 "-" if site.shift_check is None else ("quiet", "FIRED")[site.shift_check.fired],
                 f"{site.privacy['epsilon']:.3g}",
@@ -107,6 +140,10 @@ def print_simulation(result: "Simulation", out: Path) -> None:
             for name, site in result.sites.items()
         ),
     )
+    for name in () if beside else cells:
+        say(f"{name}: " + ", ".join(f"{heading} {cell}" for heading, cell in cells[name].items()))
+    if any(np.any(site.floor) for site in result.sites.values()):
+        say("A floor is the coverage that holds whatever the server and the other sites did.")
     for statement in dict.fromkeys(site.statement for site in result.sites.values()):
         say(statement)
     if any(site.shift_check and site.shift_check.fired for site in result.sites.values()):
@@ -116,6 +153,8 @@ def print_simulation(result: "Simulation", out: Path) -> None:
         )
     for caution in report.get("cautions", ()):
         tell(f"warning: {caution}")
+    for hint in report.get("hints", ()):
+        say(f"Hint: {hint}")
     if report["simulated_noise"]:
         say("The noise was seeded, so this run is a trial: it is not private.")
     say(f"Wrote {out / 'report.html'}, and each site's calibration in {out / 'sites'}")

@@ -78,6 +78,8 @@ class _OnTables:
             )
         if use.keep_top and not calibrator.layout.classes:
             raise InputError("--keep-top applies to classes, and this is a regression")
+        if use.p_values:
+            raise InputError("--p-values applies to a file of fedcp simulate, train or site")
         if use.module is not None:
             raise InputError("--module applies to a file of fedcp train")
         layout, reading = calibrator.layout, self._reading(table, use)

@@ -6,15 +6,14 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from ...common.errors import InputError
 from ...common.tables.columns import Texts
 from ...common.validation import Bools, Floats, Ints, as_floats, as_vector
+from ..fingerprints import Keys, mixed
 
 __all__ = ["Keys", "Rows", "Texts", "content_keys"]
-
-Keys = NDArray[np.uint64]
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +88,7 @@ class Rows:
         order = np.argsort(ranks, kind="stable")
         copies = np.empty(len(self), dtype=np.uint64)
         copies[order] = np.arange(len(self)) - np.searchsorted(ranks[order], ranks[order])
-        return _mixed(content_keys(vars(self).values()) + _mixed(copies))
+        return mixed(content_keys(vars(self).values()) + mixed(copies))
 
     def unit_keys(self) -> Keys:
         """Return keys that are equal within a person, or else the rows' own."""
@@ -99,7 +98,7 @@ class Rows:
         """Return the rows in an order that ignores the order given, each person's together."""
         keys = self.keys()
         units = keys if self.persons is None else self.unit_keys()
-        return self.take(np.lexsort((self._ranks(), keys, _mixed(units + np.uint64(seed % 2**64)))))
+        return self.take(np.lexsort((self._ranks(), keys, mixed(units + np.uint64(seed % 2**64)))))
 
     def cut(self, count: int) -> tuple[Self, Self]:
         """Return about the first `count` of shuffled rows, and the rest, with no person in both."""
@@ -120,9 +119,9 @@ class Rows:
 def content_keys(arrays: Iterable[np.ndarray | None], seed: int = 0) -> Keys:
     """Hash each row of these arrays, of numbers or of texts, which lie side by side."""
     columns = _columns(arrays)
-    keys = _mixed(np.full(len(columns[0]), seed % 2**64, dtype=np.uint64))
+    keys = mixed(np.full(len(columns[0]), seed % 2**64, dtype=np.uint64))
     for column in columns:
-        keys = _mixed(keys ^ _bits(column))
+        keys = mixed(keys ^ _bits(column))
     return keys
 
 
@@ -138,11 +137,3 @@ def _bits(column: np.ndarray) -> Keys:
         for text in set(column)
     }
     return np.array([digests[text] for text in column], dtype=np.uint64)
-
-
-def _mixed(keys: Keys) -> Keys:
-    """The output function of SplitMix64 (Steele, Lea and Flood, 2014), which is one-to-one."""
-    keys = keys + np.uint64(0x9E3779B97F4A7C15)
-    keys = (keys ^ (keys >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    keys = (keys ^ (keys >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return keys ^ (keys >> np.uint64(31))

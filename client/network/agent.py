@@ -36,6 +36,7 @@ from ...common.wire.frames import (
     Receipt,
     Reply,
     Result,
+    VersionError,
     decode_call,
     encode,
     proof_statement,
@@ -92,9 +93,9 @@ class Agent:
             call = decode_call(frame, specs())
         except ProtocolError as error:
             if not self._greeted:
-                self.ending = ProtocolError(
-                    f"the server at {self.config.server} is not fedcp, or is another version"
-                )
+                detail = f": {error}" if isinstance(error, VersionError) else ""
+                stranger = f"the server at {self.config.server} is not fedcp, or is another version"
+                self.ending = ProtocolError(stranger + detail)
             return _decline("invalid", error)
         if isinstance(call, Hello):
             self._greeted = True

@@ -19,7 +19,7 @@ __all__ = ["KEY_FILE", "LEDGER_FILE", "SiteConfig", "Terms"]
 
 KEY_FILE, LEDGER_FILE = "key.json", "ledger.sqlite"  # in the state folder
 _READING_FLAG = re.compile(
-    r"--(label|site|target|person|encoding|delimiter|decimal|sheet)(?:-column)?"
+    r"--(label|site|target|person|group|risk|positive|encoding|delimiter|decimal|sheet)(?:-column)?"
 )
 
 

@@ -8,13 +8,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import InputError, warn
-from ..validation import Floats, Ints, as_floats
+from ..validation import Floats, Ints, as_array, as_floats
 from .categories import finder, value_of
 
 __all__ = [
     "ClassPositions",
+    "as_labels",
     "as_probabilities",
+    "class_position",
     "extra_columns",
+    "from_risks",
+    "is_one_column",
     "label_positions",
 ]
 
@@ -49,7 +53,7 @@ def as_probabilities(
     if array.ndim != 2 or array.shape[1] < 2:
         raise InputError(
             "probabilities must have a row for each case and a column for each of two or more "
-            f"classes, not the shape {array.shape}"
+            f"classes, not the shape {array.shape}; for one class's risks, give positive="
         )
     width = array.shape[1]
     if classes is not None and width != len(classes):
@@ -72,6 +76,31 @@ def as_probabilities(
                 "(is a class's column missing?)"
             )
     return array
+
+
+def class_position(name: object, classes: Sequence[str], what: str) -> int:
+    """Return the position of the class that a setting names."""
+    if (position := finder(classes)(str(name))) is None:
+        raise InputError(f"{what} names {str(name)!r}, and the classes are {_some(classes)}")
+    return position
+
+
+def is_one_column(values: Any) -> bool:
+    shape = values.shape if hasattr(values, "shape") else as_floats(values, "probabilities").shape
+    return len(shape) == 1 or tuple(shape[1:]) == (1,)
+
+
+def from_risks(
+    risks: Floats, positive: str, classes: Sequence[str], locate: Callable[[int], str] = _array_row
+) -> Floats:
+    """Return two classes' probabilities, from that of the `positive` one."""
+    if len(classes) != 2:
+        raise InputError(f"a lone risk suits two classes, and there are {_some(classes)}")
+    if (bad := ~((risks >= 0) & (risks <= 1))).any():
+        row = int(bad.argmax())
+        raise InputError(f"{locate(row)}: {risks[row]:g} is not a risk between 0 and 1")
+    second = class_position(positive, classes, "positive")
+    return np.column_stack((1 - risks, risks) if second else (risks, 1 - risks))
 
 
 def _in_class_order(values: Any, classes: Sequence[str] | None) -> Any:
@@ -124,11 +153,33 @@ def extra_columns(outputs: Floats, names: Sequence[str], labels: Iterable[str]) 
     return extra if len(outputs) and kept >= 2 and error(sums) <= rounding else []
 
 
-def label_positions(labels: ArrayLike, classes: Sequence[str], *, rows: int) -> Ints:
+def as_labels(labels: Any) -> np.ndarray:
+    """Convert labels of any container to an array."""
+    try:
+        return np.asarray(as_array(labels))
+    except ValueError:
+        raise InputError("labels must hold one value a row") from None
+
+
+def _hot_columns(one_hot: ArrayLike) -> Ints:
+    marks = as_floats(one_hot, "one-hot labels")
+    if (bad := ~(np.isin(marks, (0, 1)).all(axis=1) & (marks.sum(axis=1) == 1))).any():
+        raise InputError(
+            f"{_array_row(int(bad.argmax()))}: labels with a column for each class must be "
+            "one-hot, with one 1 among zeros"
+        )
+    return marks.argmax(axis=1)
+
+
+def label_positions(
+    labels: ArrayLike, classes: Sequence[str], *, rows: int, what: str = "label"
+) -> Ints:
     """Return each label's position among `classes`."""
-    array = np.asarray(labels)
+    array = as_labels(labels)
+    if what == "label" and array.shape == (rows, len(classes)):
+        return _hot_columns(_in_class_order(labels, classes))
     if array.shape not in ((rows,), (rows, 1)):
-        raise InputError(f"labels have the shape {array.shape}, and there are {rows} rows")
+        raise InputError(f"{what}s have the shape {array.shape}, and there are {rows} rows")
     array = array.reshape(-1)
     if isinstance(labels, ClassPositions):
         return array
@@ -145,9 +196,10 @@ def label_positions(labels: ArrayLike, classes: Sequence[str], *, rows: int) -> 
     positions = np.array([-1 if p is None else p for p in found], dtype=np.int64)[codes]
     if rows and positions.min() < 0:
         row = int(positions.argmin())
+        known = f"classes {_some(classes)}; classes= names the probability columns"
         raise InputError(
-            f"{_array_row(row)}: the label {str(array[row])!r} is not one of the classes "
-            f"{_some(classes)}; classes= names the probability columns"
+            f"{_array_row(row)}: the {what} {str(array[row])!r} is not one of the "
+            + (known if what == "label" else f"{what}s {_some(classes)}")
         )
     return positions
 

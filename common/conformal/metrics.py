@@ -8,22 +8,24 @@ import numpy as np
 from ..errors import InputError
 from ..validation import Bools, Floats, Ints
 
-__all__ = ["interval_metrics", "set_metrics"]
+__all__ = ["interval_metrics", "set_metrics", "shares_by"]
 
 
 def set_metrics(sets: Bools, labels: Ints | Floats, classes: Sequence[str]) -> dict[str, Any]:
-    """`labels` are class positions. A class with no rows is left out of `class_coverage`."""
+    """`labels` are class positions."""
     positions = labels.astype(np.int64, copy=False)
     covered, sizes = sets[np.arange(len(sets)), positions], sets.sum(axis=1)
-    rows = np.bincount(positions, minlength=len(classes))
-    hits = np.bincount(positions[covered], minlength=len(classes))
     return _summary(covered, sizes) | {
         "empty_share": float(np.mean(sizes == 0)),
         "singleton_share": float(np.mean(sizes == 1)),
-        "class_coverage": {
-            name: float(hits[y] / rows[y]) for y, name in enumerate(classes) if rows[y]
-        },
+        "class_coverage": shares_by(covered, positions, classes),
     }
+
+
+def shares_by(hits: Bools, kinds: Ints, names: Sequence[str]) -> dict[str, float]:
+    """Return the share of hits among the rows of each kind that has any."""
+    rows, found = (np.bincount(each, minlength=len(names)) for each in (kinds, kinds[hits]))
+    return {name: float(found[at] / rows[at]) for at, name in enumerate(names) if rows[at]}
 
 
 def interval_metrics(intervals: Floats, targets: Ints | Floats) -> dict[str, Any]:

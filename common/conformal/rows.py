@@ -1,6 +1,7 @@
 """A site's calibration rows, reduced to a score and a group each."""
 
 from functools import cached_property
+from itertools import pairwise
 from typing import Self
 
 import numpy as np
@@ -8,12 +9,12 @@ from numpy.typing import ArrayLike
 
 from ..errors import InputError
 from ..limits import MAX_ROWS
-from ..validation import Bools, Floats, Ints, as_vector
+from ..validation import Bools, Floats, Ints, as_array, as_vector
 from .inputs import label_positions
 from .scores import as_outputs, true_scores
 from .task import Task
 
-__all__ = ["ScoredRows", "as_truth", "first_rows_of_each", "require_persons"]
+__all__ = ["ScoredRows", "as_case_groups", "as_truth", "first_rows_of_each", "require_persons"]
 
 
 def as_truth(task: Task, truth: ArrayLike, *, rows: int) -> Ints | Floats:
@@ -21,6 +22,17 @@ def as_truth(task: Task, truth: ArrayLike, *, rows: int) -> Ints | Floats:
     if task.is_regression:
         return as_vector(truth, "targets", rows=rows)
     return label_positions(truth, task.classes, rows=rows)
+
+
+def as_case_groups(task: Task, groups: ArrayLike | None, *, rows: int) -> Ints:
+    """Return each row's position among the task's declared groups; 0 where it declares none."""
+    if groups is None and task.case_groups:
+        raise InputError(f"each row needs its group, one of {', '.join(task.case_groups)}")
+    if groups is None:
+        return np.zeros(rows, dtype=np.int64)
+    if not task.case_groups:
+        raise InputError("the rows have groups, and the calibration declares none")
+    return label_positions(groups, task.case_groups, rows=rows, what="group")
 
 
 def require_persons(rows_per_person: int, persons: object, needed: str) -> None:
@@ -34,7 +46,7 @@ def require_persons(rows_per_person: int, persons: object, needed: str) -> None:
 
 def first_rows_of_each(persons: ArrayLike, most: int) -> Bools:
     """Mark each person's first `most` rows. One person's rows never affect another's marks."""
-    ids = np.asarray(persons)
+    ids = as_array(persons)
     ids = ids.astype(str) if ids.dtype.kind == "O" else ids
     order = np.argsort(ids, kind="stable")
     ordered = ids[order]
@@ -62,21 +74,29 @@ class ScoredRows:
         truth: ArrayLike,
         *,
         persons: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
         rng: np.random.Generator | None = None,
     ) -> Self:
         """Check and score a model's outputs. `truth` holds class names, or targets."""
         checked = as_outputs(task, outputs)
         known = as_truth(task, truth, rows=len(checked))
+        kinds = as_case_groups(task, groups, rows=len(checked))
         if len(checked) > MAX_ROWS:
             raise InputError(f"a site may hold at most {MAX_ROWS:,} rows, not {len(checked):,}")
         if persons is not None:
             if np.shape(persons) != (len(checked),):
                 raise InputError(f"persons must name one person for each of {len(checked)} rows")
             keep = first_rows_of_each(persons, task.rows_per_person)
-            checked, known = checked[keep], known[keep]
+            checked, known, kinds = checked[keep], known[keep], kinds[keep]
         scores = true_scores(task, checked, known, rng or np.random.default_rng())
-        groups = np.searchsorted(task.target_edges, known) if task.is_regression else known
-        return cls(scores, np.asarray(groups, dtype=np.int64), task.groups)
+        labels = np.searchsorted(task.target_edges, known) if task.is_regression else known
+        return cls(scores, kinds * task.groups + np.asarray(labels, dtype=np.int64), task.cells)
+
+    def split(self, parts: int) -> list[Self]:
+        """Return the rows of each declared group of cases, whose cells are consecutive."""
+        width = len(self.counts) // parts
+        ends = pairwise(self.starts[::width].tolist())
+        return [type(self)(self.scores[a:b], self.groups[a:b] % width, width) for a, b in ends]
 
     def __len__(self) -> int:
         return len(self.scores)

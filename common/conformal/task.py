@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import Field, model_validator
 
-from ..limits import MAX_BINS, MAX_CLASSES, MAX_ROWS_PER_PERSON
+from ..limits import MAX_BINS, MAX_CLASSES, MAX_GROUPS, MAX_ROWS_PER_PERSON
 from ..validation import Floats, check_choice
-from ..values import Name, Value
+from ..values import Name, Value, optional
 
 __all__ = ["RANKED_SCORES", "REGRESSION_SCORES", "SCORE_KINDS", "Task", "increasing"]
 
@@ -38,7 +38,9 @@ class Task(Value):
     """What is calibrated. Nothing here may depend on a real site's rows.
 
     Rows fall into *groups*, between which the mix may shift: the classes, or for regression the
-    bins of the target that `target_edges` cuts.
+    bins of the target that `target_edges` cuts. `case_groups` are kinds of case, known at
+    prediction, such as the sexes. Each is calibrated apart, so a table has `cells`: a row for
+    each of them and each group.
     """
 
     score: str = "lac"
@@ -49,12 +51,17 @@ class Task(Value):
     score_range: tuple[float, float] | None = None
     target_edges: Annotated[tuple[float, ...], Field(max_length=MAX_BINS)] = ()
     rows_per_person: Annotated[int, Field(ge=1, le=MAX_ROWS_PER_PERSON)] = 1
+    case_groups: tuple[Name, ...] = optional((), max_length=MAX_GROUPS)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         check_choice(self.score, "score", SCORE_KINDS)
         if self.randomize and self.score not in RANKED_SCORES:
             raise ValueError(f"randomize applies to the scores aps and raps, not {self.score}")
+        if len(set(self.case_groups)) != len(self.case_groups):
+            raise ValueError("a group is named twice")
+        if self.cells > MAX_CLASSES:
+            raise ValueError(f"groups × classes may be at most {MAX_CLASSES:,}")
         if not self.is_regression:
             if len(set(self.classes)) != len(self.classes) or len(self.classes) < 2:
                 raise ValueError(f"the score {self.score} needs two or more distinct classes")
@@ -77,11 +84,21 @@ class Task(Value):
         return len(self.target_edges) + 1 if self.is_regression else len(self.classes)
 
     @property
+    def cells(self) -> int:
+        return max(len(self.case_groups), 1) * self.groups
+
+    @property
     def group_names(self) -> tuple[str, ...]:
         if not self.is_regression:
             return self.classes
         edges = (-np.inf, *self.target_edges, np.inf)
         return tuple(f"{low:.4g} to {high:.4g}" for low, high in pairwise(edges))
+
+    @property
+    def cell_names(self) -> tuple[str, ...]:
+        if not self.case_groups:
+            return self.group_names
+        return tuple(f"{kind}: {name}" for kind in self.case_groups for name in self.group_names)
 
     @property
     def bounds(self) -> tuple[float, float]:

@@ -49,7 +49,7 @@ class Outcome(Value):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        release, groups = self.release, self.task.groups
+        release, groups = self.release, self.task.cells
         if isinstance(release, ScoreTable):
             if [len(row) for row in release.counts] != [len(release.edges) + 1] * groups:
                 raise ValueError("the table needs a count for each group and bin")

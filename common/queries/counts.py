@@ -32,7 +32,7 @@ class LabelCounts(ScoreQuery):
 
     @property
     def length(self) -> int:
-        return self.task.groups
+        return self.task.cells
 
     def total(self, rows: ScoredRows, site: str, so_far: Ints) -> Ints:
         return UNIT * rows.counts
@@ -47,7 +47,7 @@ class ScoreHistogram(ScoreQuery):
 
     @property
     def length(self) -> int:
-        return (len(self.edges) + 1) * (self.task.groups if self.by_group else 1)
+        return (len(self.edges) + 1) * (self.task.cells if self.by_group else 1)
 
     def total(self, rows: ScoredRows, site: str, so_far: Ints) -> Ints:
         table = rows.histogram(np.array(self.edges))

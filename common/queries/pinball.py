@@ -48,6 +48,8 @@ class PinballGradient(ScoreQuery):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        if self.task.case_groups:
+            raise ValueError("dp-fedavg takes no groups")
         widths = {len(row) for row in (*self.weights, *self.site_counts.values())}
         if len(self.weights) != self.length or widths != {self.task.groups}:
             raise ValueError("each target needs a weight, and each site a count, for every group")

@@ -6,13 +6,12 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from ..conformal.layout import CALIBRATORS, CalibratorName, Layout
-from ..limits import MAX_ROWS, MAX_ROWS_PER_PERSON, MAX_SITES
+from ..limits import MAX_GROUPS, MAX_ROWS, MAX_ROWS_PER_PERSON, MAX_SITES
 from ..values import Name, Value
 from .base import UNIT, Query
 from .block_vectors import BlockVectors, Scale
 
 __all__ = [
-    "MAX_GROUPS",
     "OFFERED",
     "Alpha",
     "BlockRows",
@@ -30,7 +29,6 @@ Width = Annotated[float, Field(ge=1e-100, le=1e100)]
 BlockRows = Annotated[int, Field(ge=30, le=MAX_ROWS)]
 Blocks = Annotated[int, Field(ge=1, le=MAX_ROWS)]
 
-MAX_GROUPS = 64
 OFFERED = 2**36  # an owner's "yes" in the census, far above any noise that a request may carry
 
 _BINS = 8

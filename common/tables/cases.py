@@ -12,7 +12,7 @@ from ..files.atomic import PathLike
 from ..text import printable
 from ..validation import Floats, Ints, check_choice
 from .classes import classes_of
-from .columns import read_labels, read_numbers, read_persons, read_probabilities
+from .columns import read_groups, read_labels, read_numbers, read_persons, read_probabilities
 from .names import listed, shown, tidy
 from .options import ReadOptions
 from .reading import filled_categories, read_site_tables
@@ -35,7 +35,8 @@ class Cases:
     """One row a case.
 
     By `kind`, `outputs` holds the classes' probabilities, a prediction, or two bounds.
-    `truth` holds positions among `classes`, or targets. `persons` holds a code for each person.
+    `truth` holds positions among `classes`, or targets. `persons` holds a code for each person,
+    and `groups` positions among `group_names`.
     """
 
     kind: str
@@ -43,6 +44,8 @@ class Cases:
     truth: Ints | Floats | None = None
     classes: tuple[str, ...] | None = None
     persons: Ints | None = None
+    groups: ClassPositions | None = None
+    group_names: tuple[str, ...] = ()
 
     @property
     def named_truth(self) -> ArrayLike:
@@ -57,6 +60,7 @@ def cases_from(
     *,
     kind: str | None = None,
     classes: Sequence[str] | None = None,
+    groups: Sequence[str] = (),
     need_truth: bool = True,
 ) -> Cases:
     """Read a table's cases. `kind` is "probabilities", "prediction", "bounds" or None to detect.
@@ -73,22 +77,27 @@ def cases_from(
     else:
         outputs = read_probabilities(table, options, classes)
         truth = read_labels(table, options, classes) if need_truth else None
-    return Cases(kind, outputs, truth, classes, persons)
+    positions = ClassPositions.of(read_groups(table, options, groups)) if groups else None
+    return Cases(kind, outputs, truth, classes, persons, positions, tuple(groups))
 
 
 def read_site_cases(
-    paths: Iterable[PathLike],
+    paths: Iterable[PathLike | Table],
     options: ReadOptions | None = None,
     *,
     kind: str | None = None,
     classes: Sequence[str] | None = None,
+    groups: Sequence[str] = (),
 ) -> dict[str, Cases]:
-    """Return each site's cases, sorted by name. All have the same kind and classes."""
+    """Return each site's cases, sorted by name. All have the same kind, classes and groups."""
     options = options or ReadOptions()
     tables = read_site_tables(paths, options)
     kind, classes = _described(list(tables.values()), options, kind, classes)
+    if options.group and not groups:
+        column = require_role(next(iter(tables.values())), options, "group")
+        groups = distinct_values(texts_in(tables.values(), column))
     return {
-        site: cases_from(table, options, kind=kind, classes=classes)
+        site: cases_from(table, options, kind=kind, classes=classes, groups=groups)
         for site, table in tables.items()
     }
 
@@ -131,12 +140,15 @@ def _described(
 
 
 def _detect_kind(table: Table, options: ReadOptions) -> str:
+    if options.risk:
+        return "probabilities"
     kinds = [kind for kind, names in OUTPUT_COLUMNS.items() if all(map(table.find, names))]
     classes = list(probability_columns(table, options).values())
     if not kinds and not classes:
         raise InputError(
             f"{printable(str(table.path))} holds no model outputs: it needs a p_<class> column for "
-            "each class, a prediction column, or lower and upper columns. Its columns are "
+            "each class, a risk (see --risk-column), a prediction column, or lower and upper "
+            "columns. Its columns are "
             f"{listed(table.columns)}" + (" (see --delimiter)" if len(table.columns) == 1 else "")
         )
     labelled = options.label or (table.find("label") and not options.target)

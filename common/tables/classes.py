@@ -6,17 +6,18 @@ from contextlib import suppress
 import numpy as np
 
 from ..conformal.categories import finder, sorted_classes
-from ..conformal.inputs import extra_columns
+from ..conformal.inputs import class_position, extra_columns
 from ..errors import InputError, warn
 from ..limits import MAX_CLASSES, MAX_NAME_LENGTH
 from ..text import printable
 from ..validation import Floats
 from .names import folded, listed, shown
 from .options import ReadOptions
-from .roles import find_role, probability_columns, texts_in
+from .roles import find_role, probability_columns, require_role, texts_in
+from .spellings import distinct_values
 from .table import Table
 
-__all__ = ["classes_of", "columns_in_order"]
+__all__ = ["classes_of", "columns_in_order", "two_classes"]
 
 _SAMPLE = 1000  # rows
 
@@ -24,6 +25,9 @@ _SAMPLE = 1000  # rows
 def classes_of(tables: Collection[Table], options: ReadOptions) -> tuple[str, ...]:
     """Return the sorted classes. Where header and labels differ in case, the labels' holds."""
     table = next(iter(tables))
+    if options.risk:
+        labels = texts_in(tables, require_role(table, options, "label"))
+        return two_classes(options.risk_class, labels)
     columns, column = _class_columns(table, options), find_role(table, options, "label")
     labels = texts_in([t for t in tables if t.find(column)], column) if column else []
     file, names = printable(str(table.path)), list(columns.values())
@@ -51,6 +55,17 @@ def classes_of(tables: Collection[Table], options: ReadOptions) -> tuple[str, ..
             break
     spelled = [respelled.get(name, name) for name in names]
     return sorted_classes(spelled if len(set(spelled)) == len(names) else names)
+
+
+def two_classes(positive: str, labels: Collection[str]) -> tuple[str, ...]:
+    """Return the classes that go with a lone risk: those of the labels, `positive` among them."""
+    classes = distinct_values(labels)
+    if len(classes) != 2:
+        raise InputError(
+            f"a lone risk needs labels of two classes, and these are {listed(classes)}"
+        )
+    class_position(positive, classes, "positive")
+    return tuple(classes)
 
 
 def columns_in_order(table: Table, options: ReadOptions, classes: Sequence[str]) -> list[str]:
@@ -85,7 +100,7 @@ def _sample(table: Table, columns: Sequence[str]) -> Floats:
 def _class_columns(table: Table, options: ReadOptions) -> dict[str, str]:
     if len(columns := probability_columns(table, options)) < 2:
         remedy = (
-            "With one risk, add a column for the other class: 1 minus that risk"
+            "With one risk, give --risk-column and --positive"
             if columns
             else "To predict a number, or to screen for one label, name it with --target-column"
         )

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..conformal.categories import finder
-from ..conformal.inputs import as_probabilities
+from ..conformal.inputs import as_probabilities, from_risks
 from ..errors import InputError, warn
 from ..validation import Floats, Ints
 from .classes import columns_in_order
@@ -25,6 +25,7 @@ from .table import Table
 __all__ = [
     "Texts",
     "read_categories",
+    "read_groups",
     "read_labels",
     "read_numbers",
     "read_persons",
@@ -66,6 +67,9 @@ def read_categories(table: Table, column: str, categories: Sequence[str]) -> Flo
 
 def read_probabilities(table: Table, options: ReadOptions, classes: Sequence[str]) -> Floats:
     """Return a checked column for each class. A row that sums to 100 holds percentages."""
+    if options.risk:
+        risks = table.numbers(require_role(table, options, "risk"))
+        return from_risks(risks, options.risk_class, classes, table.locate)
     outputs = read_numbers(table, columns_in_order(table, options, classes))
     with np.errstate(over="ignore", invalid="ignore"):
         percent = np.abs(outputs.sum(axis=1) - 100) < 5
@@ -90,6 +94,20 @@ def read_labels(
             f"the classes {listed(classes)}{mark}"
         )
     return np.array([-1 if p is None else p for p in found], dtype=np.int64)[codes]
+
+
+def read_groups(table: Table, options: ReadOptions, groups: Sequence[str]) -> Ints:
+    """Return each row's position among the declared `groups`."""
+    column = require_role(table, options, "group")
+    codes, names = filled_categories(table, column)
+    found = list(map(finder(groups), names))
+    if unknown := [code for code, position in enumerate(found) if position is None]:
+        row = int(np.isin(codes, unknown).argmax())
+        raise InputError(
+            f"{table.locate(row)}, column {shown(column)}: {shown(names[codes[row]])} is not one "
+            f"of the groups {listed(groups)}"
+        )
+    return np.array(found, dtype=np.int64)[codes]
 
 
 def read_targets(table: Table, options: ReadOptions, positive: str | None = None) -> Floats:

@@ -1,13 +1,14 @@
 """What a user can say about a file, where the file does not say it."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 from ..errors import InputError
 
 __all__ = ["ReadOptions"]
 
-ROLES = ("label", "site", "target", "person")
+ROLES = ("label", "site", "target", "person", "group", "risk")
 # What must be written down to read each format with no detection.
 SETTINGS = {
     "text": ("format", "encoding", "delimiter", "header_line", "decimal", "columns"),
@@ -22,7 +23,8 @@ class ReadOptions:
     """Column names and settings for reading a table. None means the default, or detection.
 
     The default columns are `label`, `site` and `target`, with no person column.
-    A column that is named here must exist where it is needed.
+    A column that is named here must exist where it is needed. `risk` holds the probability of
+    the class `positive`, in place of a column for each of two classes.
 
     `header_line` counts from 1. `columns` is the whole header, with "" for a column that has no
     name, and `types` has the type of each Parquet column. A file that differs is refused.
@@ -40,6 +42,9 @@ class ReadOptions:
     header_line: int | None = None
     columns: tuple[str, ...] | None = None
     types: tuple[str, ...] | None = None
+    group: str | None = None
+    risk: str | None = None
+    positive: str | None = None
 
     def __post_init__(self) -> None:
         if self.format is not None and self.format not in SETTINGS:
@@ -80,10 +85,28 @@ class ReadOptions:
         """Whether a file can be read by these options with nothing detected."""
         return not self.unsettled
 
+    @property
+    def risk_class(self) -> str:
+        """The class whose probability the column `risk` holds."""
+        if self.positive is None:
+            raise InputError("--risk-column needs --positive, the class whose risk it is")
+        return self.positive
+
     def for_another_file(self) -> Self:
         """Return these options without the settings that describe one file's layout."""
         layout = ("format", "sheet", "delimiter", "header_line", "columns", "types")
         return replace(self, **dict.fromkeys(layout))
+
+    def remembered(self) -> dict[str, str]:
+        """Return the settings that a saved calibration keeps, to read later files of this kind."""
+        kept = ("site", "label", "target", "group", "risk", "positive")
+        return {name: value for name in kept if (value := getattr(self, name)) is not None}
+
+    def filled(self, defaults: Mapping[str, Any]) -> Self:
+        """Return these options, with `defaults` for those that they leave open."""
+        if unknown := sorted(set(defaults) - set(vars(self))):
+            raise InputError(f"reading has no setting {unknown[0]!r}, only {', '.join(vars(self))}")
+        return replace(self, **{k: v for k, v in defaults.items() if getattr(self, k) is None})
 
     def named_columns(self) -> list[str]:
         """Return the column names that the user gave."""

@@ -65,13 +65,15 @@ def read_sheet(path: PathLike, options: ReadOptions, *, strict: bool) -> tuple[S
 
 
 def read_site_tables(
-    paths: Iterable[PathLike], options: ReadOptions | None = None
+    paths: Iterable[PathLike | Table], options: ReadOptions | None = None
 ) -> dict[str, Table]:
     """Return each site's rows, sorted by name. A file with no site column is one site."""
     options = options or ReadOptions()
     sites: dict[str, Table] = {}
-    for path in _distinct(paths):
-        for site, table in _by_site(read_table(path, options), options).items():
+    for source in _distinct(paths):
+        whole = source if isinstance(source, Table) else read_table(source, options)
+        path = whole.path
+        for site, table in _by_site(whole, options).items():
             if site in sites:
                 raise InputError(
                     f"{printable(str(sites[site].path))} and {printable(str(path))} both hold a "
@@ -134,10 +136,10 @@ def _format(data: bytes, name: str) -> str:
     return "text"
 
 
-def _distinct(paths: Iterable[PathLike]) -> list[PathLike]:
-    seen: dict[str, PathLike] = {}
+def _distinct(paths: Iterable[PathLike | Table]) -> list[PathLike | Table]:
+    seen: dict[str, PathLike | Table] = {}
     for path in [paths] if isinstance(paths, str | os.PathLike) else paths:
-        real = os.path.normcase(os.path.realpath(path))
+        real = os.path.normcase(os.path.realpath(path.path if isinstance(path, Table) else path))
         if real in seen:
             raise InputError(f"{printable(str(path))} is given twice")
         seen[real] = path

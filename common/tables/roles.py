@@ -5,14 +5,15 @@ serve only commands that read every file on one machine.
 """
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from ..errors import InputError, warn
 from .names import listed, shown
 from .numbers import is_number
-from .options import ReadOptions
+from .options import ROLES, ReadOptions
 from .spellings import is_missing
 from .table import Table
 
@@ -22,6 +23,7 @@ __all__ = [
     "find_role",
     "holds_numbers",
     "probability_columns",
+    "reading_for",
     "require_role",
     "texts_in",
     "warn_of_classes_as_targets",
@@ -38,6 +40,12 @@ def find_role(table: Table, options: ReadOptions, role: str) -> str | None:
 def require_role(table: Table, options: ReadOptions, role: str) -> str:
     """Return the column of a role, or refuse and mention the flag that names it."""
     return table.require(getattr(options, role) or role, f"--{role}-column")
+
+
+def reading_for(table: Table, options: ReadOptions, remembered: Mapping[str, Any]) -> ReadOptions:
+    """Fill `options` with what a saved calibration remembers, as far as the table bears it out."""
+    found = {k: name for k, name in remembered.items() if k not in ROLES or table.find(name)}
+    return options.filled(found)
 
 
 def probability_columns(table: Table, options: ReadOptions) -> dict[str, str]:
@@ -105,5 +113,5 @@ def warn_of_classes_as_targets(tables: Collection[Table], options: ReadOptions) 
         warn(
             f"the target {shown(str(column))} holds only {listed(f'{v:g}' for v in sorted(seen))}, "
             "and is taken for a regression. For a classification, name it with --label-column, and "
-            "give each class a p_<class> column: with one risk, p_1 is the risk and p_0 is 1 - risk"
+            "give each class a p_<class> column, or a lone risk with --risk-column and --positive"
         )

@@ -5,7 +5,7 @@ identity, a receipt, or a reason from a fixed list. None of these has room for f
 """
 
 from functools import cache
-from typing import Annotated, Any, Generic, Literal, TypeVar, Union
+from typing import Annotated, Any, Generic, Literal, TypeVar, Union, cast
 
 import numpy as np
 from pydantic import Field, TypeAdapter, ValidationError
@@ -20,6 +20,7 @@ from ..values import Name, Value, explain
 __all__ = [
     "DISMISSALS",
     "REASONS",
+    "VERSION",
     "Ask",
     "Call",
     "Declined",
@@ -30,13 +31,15 @@ __all__ = [
     "Receipt",
     "Reply",
     "Result",
+    "VersionError",
     "decode_call",
     "decode_reply",
     "encode",
     "proof_statement",
 ]
 
-_JSON, _INTEGERS = b"\x01J", b"\x01I"
+VERSION = 2
+_JSON, _INTEGERS = b"%cJ" % VERSION, b"%cI" % VERSION
 _Job = TypeVar("_Job", bound=Job)
 _Outcome = TypeVar("_Outcome")
 _Hex32 = Annotated[str, Field(pattern=r"^[0-9a-f]{64}$")]
@@ -56,6 +59,16 @@ DISMISSALS = {
     "duplicate": "another process is connected under its name",
     "abandoned": "the run could not finish; the server's log says why",
 }
+
+
+class VersionError(ProtocolError):
+    """The other party is fedcp, with another wire format."""
+
+    def __init__(self, theirs: int) -> None:
+        super().__init__(
+            f"it speaks version {theirs} of fedcp's wire format, and this fedcp version {VERSION}; "
+            "upgrade the older one"
+        )
 
 
 class Hello(Value, Generic[_Job]):
@@ -125,12 +138,11 @@ def encode(message: Call | Reply) -> bytes:
 
 @cache
 def _calls(jobs: tuple[type[Job], ...]) -> TypeAdapter[Call]:
-    generic: Any = Hello, Result, Union
-    hello, result, either = generic
-    settings = Annotated[either[jobs], Field(discriminator="name")]  # type: ignore[valid-type]
+    hello, result, either = cast(tuple[Any, Any, Any], (Hello, Result, Union))
+    settings: Any = Annotated[either[jobs], Field(discriminator="name")]
     outcomes = either[tuple(job.outcome for job in jobs)]
     calls = either[hello[settings], Ask, result[outcomes], Dismissal]
-    return TypeAdapter(Annotated[calls, Field(discriminator="kind")])
+    return TypeAdapter(cast(Any, Annotated[calls, Field(discriminator="kind")]))
 
 
 def decode_call(frame: bytes, jobs: tuple[type[Job], ...]) -> Call:
@@ -155,6 +167,8 @@ def decode_reply(frame: bytes) -> Reply:
 
 
 def _payload(frame: bytes, tag: bytes) -> bytes:
+    if frame[1:3] == b"J{" and frame[0] != VERSION:
+        raise VersionError(frame[0])
     if not _within_limit(frame).startswith(tag):
         raise ProtocolError("the message is not in this version of fedcp's wire format")
     return frame[len(tag) :]

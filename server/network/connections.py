@@ -23,6 +23,7 @@ from ...common.wire.frames import (
     Dismissal,
     Hello,
     Proof,
+    VersionError,
     decode_reply,
     encode,
     proof_statement,
@@ -101,8 +102,10 @@ class Connections:
     def _admit(self, node: int, challenge: str, frame: bytes) -> None:
         try:
             proof = decode_reply(frame)
-        except ProtocolError:
+        except ProtocolError as error:
             proof = None
+            if isinstance(error, VersionError):
+                _log.warning("A site cannot take part: %s.", error)
         if isinstance(proof, Declined):
             _log.info("A node gave no name: %s.", REASONS[proof.reason])
         if not isinstance(proof, Proof) or not self._is_valid(proof, challenge):

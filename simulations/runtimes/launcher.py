@@ -11,6 +11,7 @@ import sys
 import threading
 from importlib import import_module
 from multiprocessing.connection import wait
+from typing import Any
 
 from ...client.network.config import SiteConfig
 from ...client.network.participation import participate
@@ -33,11 +34,11 @@ def _main(modules: list[str]) -> None:
     for module in modules:
         import_module(module)
     SecureNoise(), Spending().epsilon(0.5)  # each loads a library, and draws nothing
-    context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
+    context: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
     configs = json.loads(sys.stdin.readline())
     sites = [
         context.Process(target=_site, args=[path, modules[0]], daemon=True) for path in configs
-    ]  # type: ignore[attr-defined]
+    ]
     for site in sites:
         site.start()
 

@@ -10,8 +10,8 @@ from ...client.local.reading import infer_layout, rows_from, warn_of_gaps
 from ...client.local.rows import Rows
 from ...common.errors import InputError
 from ...common.files.atomic import PathLike
-from ...common.limits import MAX_NAME_LENGTH
-from ...common.queries.survey import MAX_GROUPS, SurveyTask
+from ...common.limits import MAX_GROUPS, MAX_NAME_LENGTH
+from ...common.queries.survey import SurveyTask
 from ...common.tables import ReadOptions, Table, read_site_tables, read_table
 from ...common.tables.names import listed, shown, tidy
 from ...common.tables.roles import texts_in

@@ -47,8 +47,10 @@ def _on_files(job: Job, paths: Sequence[Path], choices: Choices) -> Contents:
 
 
 def _calibrate(paths: Sequence[Path], choices: Choices) -> Contents:
-    data, described = read_sites(paths, choices.reading, score=choices.scoring.get("score"))
-    task, _ = infer_task(data, **{**choices.scoring, **described})
+    scoring = dict(choices.scoring)
+    declared = {"score": scoring.get("score"), "groups": scoring.pop("case_groups", None)}
+    data, described = read_sites(paths, choices.reading, **declared)
+    task, _ = infer_task(data, **scoring | described)
     check_run(task, choices.settings)
     datasets_of(data, task, np.random.default_rng())
     return _on_files(CalibrateJob(task=task, settings=choices.settings), paths, choices)

@@ -115,9 +115,9 @@ def test_malformed_and_oversized_replies_drop_their_senders_only(lab):
     server = lab.server()
     sites = [lab.site(name) for name in "abc"]
     lab.site("d", faults=[partial(answer_with, b"\xff not a frame")])
-    lab.site("e", faults=[partial(answer_with, b"\x01I" + bytes(8))])
-    lab.site("f", faults=[partial(answer_with, b'\x01J{"kind":"receipt"}')])
-    lab.site("g", faults=[partial(answer_with, b"\x01I", MAX_MESSAGE_BYTES)])
+    lab.site("e", faults=[partial(answer_with, b"\x02I" + bytes(8))])
+    lab.site("f", faults=[partial(answer_with, b'\x02J{"kind":"receipt"}')])
+    lab.site("g", faults=[partial(answer_with, b"\x02I", MAX_MESSAGE_BYTES)])
     for party in (server, *sites):
         party.ends()
     report = lab.check_calibration("abc")

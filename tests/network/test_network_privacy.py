@@ -102,7 +102,7 @@ class Asker:
         request = self.request().model_dump() | changes
         request["query"].update(query)
         call = {"kind": "ask", "job": job, "request": request}
-        return b"\x01J" + json.dumps(call).encode()
+        return b"\x02J" + json.dumps(call).encode()
 
 
 @contextmanager
@@ -172,7 +172,7 @@ def test_requests_outside_the_terms_or_limits_are_refused_and_cost_nothing(lab, 
             ("terms", {"query": {"task": {"classes": ["z", "y", "x"]}}}),
             ("budget", {"rho": 50}),
             ("job", {"job": "train"}),
-            ("invalid", {"job": "another"}),
+            ("job", {"job": "another"}),
             ("invalid", {"participants": ["a", "b", "b"]}),
             ("invalid", {"rho": -1}),
             ("invalid", {"seed": 1}),

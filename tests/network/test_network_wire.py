@@ -40,7 +40,7 @@ def decode_call(frame):
 
 def decoded(message):
     is_reply = isinstance(message, dict) and message.get("kind") in ("proof", "declined", "receipt")
-    return (decode_reply if is_reply else decode_call)(b"\x01J" + json.dumps(message).encode())
+    return (decode_reply if is_reply else decode_call)(b"\x02J" + json.dumps(message).encode())
 
 
 def places(value, path=()):
@@ -111,7 +111,7 @@ def test_several_random_values_are_refused_or_usable(saved, data):
 def test_damaged_bytes_raise_nothing_but_a_protocol_error(saved):
     rng, refusals = np.random.default_rng(0), 0
     frames = [*(encode(decoded(message)) for message in saved), encode(np.arange(5))]
-    frames += [b"", b"\x01", b"\x02J{}", b"\x01J" + b"[" * 100_000]
+    frames += [b"", b"\x01", b"\x01J{}", b"\x02J" + b"[" * 100_000]
     for frame in frames * 100:
         start = rng.integers(len(frame) + 1)
         damaged = frame[:start] + rng.bytes(rng.integers(3)) + frame[start + rng.integers(9) :]
@@ -126,7 +126,7 @@ def test_damaged_bytes_raise_nothing_but_a_protocol_error(saved):
 def test_sizes_past_the_limits_are_refused(saved):
     for decode in (decode_call, decode_reply):
         with pytest.raises(ProtocolError, match="a message may hold 33,554,432 bytes"):
-            decode(b"\x01J" + bytes(MAX_MESSAGE_BYTES))
+            decode(b"\x02J" + bytes(MAX_MESSAGE_BYTES))
     assert len(decode_reply(encode(np.zeros(MAX_ANSWER_LENGTH, np.int64)))) == MAX_ANSWER_LENGTH
     with pytest.raises(ProtocolError, match="length"):
         decode_reply(encode(np.zeros(MAX_ANSWER_LENGTH + 1, np.int64)))
@@ -140,3 +140,11 @@ def test_an_error_never_quotes_a_sites_reply():
     with pytest.raises(ProtocolError) as refusal:
         decoded({"kind": "declined", "reason": "Ada Lovelace"})
     assert "Ada" not in str(refusal.value)
+
+
+@pytest.mark.parametrize("version", [1, 3])
+def test_another_wire_version_is_named(saved, version):
+    for message in saved:
+        for decode in (decode_call, decode_reply):
+            with pytest.raises(wire.VersionError, match=f"speaks version {version} .* version 2"):
+                decode(b"%cJ" % version + json.dumps(message).encode())

@@ -105,7 +105,7 @@ def test_bad_input_gets_one_line(saved, tmp_path, monkeypatch, arguments, cause)
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        ({"format_version": 2}, "upgrade"),
+        ({"format_version": 99}, "upgrade"),
         ({"table": [[1, 2]]}, "damaged"),
         ({"task": 3}, "damaged"),
     ],
@@ -172,4 +172,4 @@ def test_simulate_compares_with_staying_alone_and_points_out_doubts(demo, tmp_pa
 
 def test_one_risk_column_is_refused_with_its_remedy(tmp_path):
     (risks := tmp_path / "risks.csv").write_text("label,p_1\n0,0.2\n1,0.7\n")
-    assert "1 minus that risk" in run("simulate", risks, "--out", tmp_path).stderr
+    assert "--risk-column" in run("simulate", risks, "--out", tmp_path).stderr

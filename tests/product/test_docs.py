@@ -19,7 +19,7 @@ ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 SOURCES = [
     path
-    for folder in ("common", "server", "client", "simulations", "cli")
+    for folder in ("api", "common", "server", "client", "simulations", "cli")
     for path in sorted((ROOT / folder).rglob("*.py"))
 ]
 
@@ -79,6 +79,7 @@ def test_links_and_flags_exist(page):
 @pytest.mark.parametrize("source", [p for p in SOURCES if ">>> " in text_of(p)], ids=named)
 def test_docstring_examples_run(source):
     name = "fedcp." + named(source).removesuffix(".py").removesuffix("/__init__").replace("/", ".")
+    name = name.removesuffix(".api")
     failed, attempted = doctest.testmod(importlib.import_module(name))
     assert attempted > 0
     assert failed == 0

@@ -193,7 +193,8 @@ def test_any_method_copes_with_tiny_sites_and_dull_columns(options):
     result = train(sites, **QUICK | {"training_rounds": 3} | options)
     np.testing.assert_allclose(result.model.predict_proba(sites["many"]).sum(axis=1), 1)
     assert result.evaluate(sites)["many"]["coverage"] > 0.75
-    assert result.report["sites"]["many"]["rows"] == (400 if "person_column" in options else 600)
+    many = result.report["sites"]["many"]
+    assert many["rows"] + many["training_rows"] == (400 if "person_column" in options else 600)
 
 
 @pytest.mark.parametrize(

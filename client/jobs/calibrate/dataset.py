@@ -1,18 +1,27 @@
 """The rows behind calibration queries."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ....common.conformal.inputs import as_probabilities, label_positions
-from ....common.conformal.rows import ScoredRows
+from ....common.conformal.inputs import (
+    ClassPositions,
+    as_probabilities,
+    class_position,
+    label_positions,
+)
+from ....common.conformal.rows import ScoredRows, as_truth
+from ....common.conformal.scores import as_outputs
 from ....common.conformal.task import Task
 from ....common.errors import InputError, RefusalError
+from ....common.messages.settings import Settings
 from ....common.queries import Query, ScoreQuery
 from ....common.validation import Floats, Ints, as_vector
+from ...calibration import Calibration
+from ...fingerprints import Fingerprint, fingerprint_of
 
 __all__ = ["ScoreDataset"]
 
@@ -28,6 +37,9 @@ class ScoreDataset:
     rows: ScoredRows
     label_counts: Floats | None = None  # of other cases than `rows`, such as the training rows
     unlabelled: Floats | None = None  # the model's outputs on unlabelled cases
+    # For the site's own file: how to know these rows again, and how to read others like them.
+    fingerprint: Fingerprint = ()
+    reading: Mapping[str, str] = field(default_factory=dict)
 
     @classmethod
     def from_outputs(
@@ -37,6 +49,7 @@ class ScoreDataset:
         truth: ArrayLike,
         *,
         persons: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
         label_counts: ArrayLike | Mapping[Any, float] | None = None,
         unlabelled: ArrayLike | None = None,
         rng: np.random.Generator | None = None,
@@ -44,11 +57,29 @@ class ScoreDataset:
         """Check everything now, so that no later request can fail on a row."""
         if unlabelled is not None and task.is_regression:
             raise InputError("unlabelled cases give a label mix for classification only")
+        if task.case_groups and not (label_counts is None and unlabelled is None):
+            raise InputError("label counts and unlabelled cases cannot be combined with groups")
+        outputs = as_outputs(task, outputs)
+        known = as_truth(task, truth, rows=len(outputs))
+        truth = known if task.is_regression else ClassPositions.of(known)
         return cls(
             task,
-            ScoredRows.from_outputs(task, outputs, truth, persons=persons, rng=rng),
+            ScoredRows.from_outputs(task, outputs, truth, persons=persons, groups=groups, rng=rng),
             None if label_counts is None else _as_counts(task, label_counts),
             None if unlabelled is None else as_probabilities(unlabelled, task.classes),
+            fingerprint_of(outputs, known),
+        )
+
+    def labelled(self, calibration: Calibration, settings: Settings) -> Calibration:
+        """Return the calibration with the run's levels, and what it should know of these rows."""
+        classes, positive = self.task.classes, settings.positive
+        return replace(
+            calibration,
+            class_alpha=settings.own_levels(self.task),
+            positive=positive and classes[class_position(positive, classes, "positive")],
+            rules_in=settings.specificity is not None,
+            reading=self.reading,
+            fingerprint=self.fingerprint if calibration.stays_at_site else (),
         )
 
     def check(self, query: Query) -> None:

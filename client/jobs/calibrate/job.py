@@ -23,7 +23,7 @@ from .dataset import ScoreDataset
 
 __all__ = ["Calibrate", "CalibrateOffer"]
 
-_ARRAYS = {"outputs", "truth", "persons", "label_counts", "unlabelled"}
+_ARRAYS = {"outputs", "truth", "persons", "groups", "label_counts", "unlabelled"}
 
 
 class CalibrateOffer(Offer):
@@ -37,6 +37,10 @@ class CalibrateOffer(Offer):
     def _applicable(self) -> Self:
         if self.task.is_regression and (self.label_counts or self.unlabelled):
             raise ValueError("label_counts and unlabelled apply to classification only")
+        if self.reading.group and not self.task.case_groups:
+            raise ValueError("a group column needs the agreed groups (--groups, task.case_groups)")
+        if self.task.case_groups and self.is_table and not self.reading.group:
+            raise ValueError("the agreed groups need a column (--group-column, reading.group)")
         return self
 
 
@@ -52,8 +56,10 @@ class Calibrate(SiteJob):
             require_persons(task.rows_per_person, given.get("persons"), "an array called persons")
         else:
             table = offer.table(site, task.rows_per_person)
-            cases = cases_from(table, options, kind=SCORE_KINDS[task.score], classes=classes)
-            given = {"outputs": cases.outputs, "truth": cases.named_truth, "persons": cases.persons}
+            kind, groups = SCORE_KINDS[task.score], task.case_groups
+            cases = cases_from(table, options, kind=kind, classes=classes, groups=groups)
+            given = {"outputs": cases.outputs, "truth": cases.named_truth}
+            given |= {"persons": cases.persons, "groups": cases.groups}
         if options.person and given.get("persons") is None:
             raise InputError(f"{offer.data} has no array called persons")
         # No answer depends on the next two files, so they are read as any other is.
@@ -67,7 +73,7 @@ class Calibrate(SiteJob):
                 table, plain, classes=classes, need_truth=False
             ).outputs
         try:
-            return ScoreDataset.from_outputs(task, **given)
+            return replace(ScoreDataset.from_outputs(task, **given), reading=options.remembered())
         except InputError as error:
             raise InputError(f"{offer.data}: {error}") from None
 

@@ -19,6 +19,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, fields
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -88,7 +89,7 @@ class Assigner:
             return self._divide(split, f"{self._name}/{split.share}")
         with suppress(Exception), np.load(self._kept, allow_pickle=False) as saved:
             if str(saved["terms"]) == terms:  # a lost or damaged file only means a new name
-                arrays = {field.name: saved[field.name] for field in fields(Parts)}
+                arrays: Any = {field.name: saved[field.name] for field in fields(Parts)}
                 return Parts(**arrays | {"name": str(arrays["name"])})
         parts = self._divide(split, secrets.token_hex(16))
         with atomic_writer(self._kept, private=True) as file:

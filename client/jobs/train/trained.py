@@ -15,7 +15,7 @@ from ....common.training.features import encode
 from ....common.training.model import Model, Problem, softmax
 from ....common.training.modules import require_torch
 from ....common.validation import Bools, Floats
-from ...applying import Columns, Predictor, Use, set_columns
+from ...applying import Columns, Predictor, Use, class_columns
 from ...calibration import Calibration
 from .rows import read_features
 
@@ -150,12 +150,13 @@ class TrainedCalibration:
         body = {"calibration": self.calibration.document(), **self.model.document()}
         if self.calibration.stays_at_site:  # ε covers any other file, and no exact count
             body["rows"] = self.rows
-        write_document(path, "trained-calibration", body, private=self.calibration.stays_at_site)
+        version, private = self.calibration.format_version, self.calibration.stays_at_site
+        write_document(path, "trained-calibration", body, version=version, private=private)
 
     @classmethod
     def load(cls, path: PathLike, *, module: str | None = None) -> Self:
         """Open sites/<site>.json. A custom model needs `module`."""
-        with open_document(path, "trained-calibration") as saved:
+        with open_document(path, "trained-calibration", newest=2) as saved:
             model = TrainedModel.from_document(saved)
             calibration = Calibration.from_document(saved["calibration"])
             if calibration.task != model.problem.task:
@@ -173,16 +174,20 @@ def load_predictor(path: PathLike) -> Predictor:
 class _OnFeatures:
     saved: TrainedCalibration
 
+    @property
+    def calibration(self) -> Calibration:
+        return self.saved.calibration
+
     def predict_table(self, table: Table, use: Use) -> Columns:
-        sets = self._prepared(use).predict_set(table, keep_top=use.keep_top, seed=use.seed)
-        return set_columns(sets, self.saved.classes)
+        trained = self._prepared(use)
+        return class_columns(trained.calibration, trained.model.predict_proba(table), use)
 
     def evaluate_table(self, table: Table, use: Use) -> dict[str, Any]:
         trained = self._prepared(use)
         metrics = trained.evaluate(
             table, label_column=use.reading.label, keep_top=use.keep_top, seed=use.seed
         )
-        return {"target_coverage": 1 - trained.calibration.alpha, **metrics}
+        return trained.calibration.targets() | metrics
 
     def _prepared(self, use: Use) -> TrainedCalibration:
         calibration = self.saved.calibration

@@ -43,8 +43,8 @@ def auto(
 
     table_rho = (1 - spent) * rho
     sigma = federation.total_sigma(table_rho) * task.rows_per_person
-    bins = settings.bins or _bins(settings.alpha * pooled.rows / task.groups, sigma)
-    bins = min(bins, MAX_ANSWER_LENGTH // task.groups)
+    bins = settings.bins or _bins(settings.alpha * pooled.rows / task.cells, sigma)
+    bins = min(bins, MAX_ANSWER_LENGTH // task.cells)
     edges = edges_at(task, pooled.scale, table_ranks(settings, bins))
     return release_table(federation, task, edges, table_rho), {
         "protocol": "histogram",

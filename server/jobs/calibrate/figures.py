@@ -60,7 +60,7 @@ def label_mixes(report: _Report) -> bytes | None:
         return None
     table = np.array(list(counts.values()), dtype=np.float64)
     shares = table / np.maximum(table.sum(axis=1, keepdims=True), 1e-300)
-    groups = Task(**report["task"]).group_names
+    groups = Task(**report["task"]).cell_names
     with figure(7, _height(len(counts)) + 0.4) as drawing:
         axes = drawing.subplots()
         image = axes.imshow(shares, aspect="auto", cmap="Blues", vmin=0, interpolation="nearest")
@@ -96,7 +96,7 @@ def class_tails(report: _Report) -> bytes | None:
     with figure() as drawing:
         axes = drawing.subplots()
         for style, group in enumerate(np.argsort(-counts.sum(axis=1))[:6]):
-            label = short(task.group_names[group])
+            label = short(task.cell_names[group])
             axes.plot(edges, _tail(counts[group]), marker=MARKERS[style], label=label)
         axes.plot(edges, _tail(counts.sum(axis=0)), color="black", linewidth=2.5, label="all")
         axes.axhline(report["settings"]["alpha"], color="black", linestyle=":", label="α")

@@ -55,5 +55,5 @@ def release_table(
     federation: Federation, task: Task, edges: tuple[float, ...], rho: float
 ) -> ScoreTable:
     noisy = federation.total(ScoreHistogram.checked(task=task, edges=edges, by_group=True), rho)
-    counts = tuple(map(tuple, noisy.values.reshape(task.groups, -1).tolist()))
+    counts = tuple(map(tuple, noisy.values.reshape(task.cells, -1).tolist()))
     return ScoreTable(edges=edges, counts=counts, sigma=noisy.sigma, sites=noisy.sites)

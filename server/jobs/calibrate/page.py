@@ -4,9 +4,11 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from ....common.conformal.task import Task
 from ....common.files.atomic import PathLike, write_atomically
 from ....common.files.documents import write_document
 from ....common.reports.pages import render
+from ....common.reports.thresholds import aim, threshold_cells
 from . import figures
 
 __all__ = ["write_report"]
@@ -16,11 +18,13 @@ def write_report(
     folder: PathLike, report: Mapping[str, Any], *, package: str = __package__, **extra: Any
 ) -> None:
     """Write report.json and report.html. A server's report has no `sites` entry."""
-    exact = "sites" in report
+    exact, task = "sites" in report, Task(**report["task"])
     write_document(Path(folder) / "report.json", "report", report, private=exact)
     page = render(
         package,
         report=report,
+        aim=aim(report["settings"], task),
+        cells={name: threshold_cells(site, task) for name, site in report.get("sites", {}).items()},
         coverage=figures.coverage(report),
         mixes=figures.label_mixes(report),
         convergence=figures.convergence(report),

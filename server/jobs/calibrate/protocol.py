@@ -1,22 +1,27 @@
 """One calibration run: pick the protocol, and return its public outcome and report."""
 
 import math
+import shlex
 from collections.abc import Callable
 from typing import Any
+
+import numpy as np
 
 from ....common.conformal.task import Task
 from ....common.errors import InputError
 from ....common.messages.outcome import Outcome, Quantiles, ScoreTable
 from ....common.messages.settings import Settings
 from ....common.privacy.accounting import rho_for
+from ....common.validation import Floats
 from ...federation import Federation
 from ...report import privacy_report
 from .auto import auto
 from .fedavg import dp_fedavg
 from .histogram import histogram
 
-__all__ = ["calibrate", "check_run"]
+__all__ = ["calibrate", "check_run", "hints"]
 
+_RARE = 0.2  # a class with a smaller share of the cases
 _Protocol = Callable[
     [Federation, Task, Settings, float], tuple[ScoreTable | Quantiles | None, dict[str, Any]]
 ]
@@ -27,8 +32,7 @@ def check_run(task: Task, settings: Settings, *, baselines: bool = False) -> Non
     """Refuse settings that do not suit the task, before any budget is spent."""
     if settings.method not in _PROTOCOLS and not baselines:
         raise InputError(f"the baseline {settings.method} runs in in-process simulation only")
-    if settings.class_conditional and task.is_regression:
-        raise InputError("class_conditional needs classes, and this is a regression")
+    settings.check(task)
 
 
 def calibrate(
@@ -42,6 +46,8 @@ def calibrate(
     if isinstance(release, ScoreTable):
         details["table"] = release.model_dump(exclude={"kind"})
         details["cautions"] = _cautions(release)
+        if not details["cautions"]:
+            details["hints"] = hints(task, settings, np.sum(release.counts, axis=1))
     report = {
         "settings": settings.model_dump(),
         "task": task.model_dump(),
@@ -49,6 +55,21 @@ def calibrate(
         **privacy_report(federation, settings.delta),
     }
     return Outcome(task=task, settings=settings, release=release), report
+
+
+def hints(task: Task, settings: Settings, counts: Floats) -> list[str]:
+    """Point to cut-offs where one of two classes is rare. `counts` has the rows of each cell."""
+    if len(task.classes) != 2 or settings.class_conditional or counts.sum() < 1:
+        return []
+    shares = counts.reshape(-1, 2).sum(axis=0) / counts.sum()
+    if shares.min() >= _RARE:
+        return []
+    rare = task.classes[shares.argmin()]
+    return [
+        f"About {max(shares.min(), 0):.0%} of the cases are {rare!r}, so sets can reach "
+        f"{1 - settings.alpha:.0%} coverage and still miss most of those. For a cut-off that "
+        f"catches them, add --positive {shlex.quote(rare)} --sensitivity 0.95."
+    ]
 
 
 def _cautions(table: ScoreTable) -> list[str]:

@@ -1,6 +1,7 @@
 """Thresholds from the site's own rows only."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .....common.conformal.quantiles import conformal_rank
 from .....common.conformal.rows import ScoredRows
@@ -11,9 +12,9 @@ __all__ = ["alpha_levels", "order_statistics", "split_conformal"]
 _LEVELS = np.array([*range(1, 10), *range(10, 300, 5), *range(300, 1000, 50)]) / 1000
 
 
-def alpha_levels(alpha: float) -> Floats:
+def alpha_levels(asked: ArrayLike) -> Floats:
     """Return the levels that a calibration stores, with the run's own among them."""
-    return np.union1d(_LEVELS, [alpha])
+    return np.union1d(_LEVELS, asked)
 
 
 def order_statistics(ordered: Floats, ranks: list[int]) -> Floats:

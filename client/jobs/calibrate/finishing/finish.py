@@ -26,16 +26,44 @@ def finish(outcome: Outcome, site: str, dataset: ScoreDataset) -> Calibration:
     """Return the site's calibration. It sends nothing, and costs no budget."""
     if outcome.task != dataset.task:
         raise ProtocolError("the result's classes, score or ranges differ from this site's")
-    release, settings = outcome.release, outcome.settings
-    if settings.guarantee == "high-probability" and not isinstance(release, Quantiles):
-        calibration = _certified(release, settings, dataset)
-    elif isinstance(release, ScoreTable):
-        calibration = _from_table(release, settings, site, dataset)
-    elif isinstance(release, Quantiles) and site in release.sites:
-        calibration = _from_quantile(release, settings, site, dataset)
+    outcome.settings.check(dataset.task)
+    if dataset.task.case_groups:
+        calibration = _by_group(outcome, site, dataset)
     else:
-        calibration = _alone(settings, dataset)
+        calibration = _whole(outcome.release, outcome.settings, site, dataset)
+    calibration = dataset.labelled(calibration, outcome.settings)
     return replace(calibration, site=site, notes=notes_on(calibration, outcome, site))
+
+
+def _whole(
+    release: ScoreTable | Quantiles | None, settings: Settings, site: str, dataset: ScoreDataset
+) -> Calibration:
+    if settings.guarantee == "high-probability" and not isinstance(release, Quantiles):
+        return _certified(release, settings, dataset)
+    if isinstance(release, ScoreTable):
+        return _from_table(release, settings, site, dataset)
+    if isinstance(release, Quantiles) and site in release.sites:
+        return _from_quantile(release, settings, site, dataset)
+    return _alone(settings, dataset)
+
+
+def _by_group(outcome: Outcome, site: str, dataset: ScoreDataset) -> Calibration:
+    """Calibrate each declared group as if its rows were all."""
+    task, table, count = dataset.task, outcome.release, len(dataset.task.case_groups)
+    settings = outcome.settings.model_copy(update={"beta": outcome.settings.beta / count})
+    plain, parts = task.model_copy(update={"case_groups": ()}), []
+    for at, rows in enumerate(dataset.rows.split(count)):
+        part = None
+        if isinstance(table, ScoreTable):
+            counts = table.counts[at * task.groups : (at + 1) * task.groups]
+            part = table.model_copy(update={"counts": counts})
+        parts.append(_whole(part, settings, site, ScoreDataset(plain, rows)))
+    return replace(
+        parts[0],
+        task=task,
+        table=np.hstack([part.table for part in parts]),
+        statement=parts[0].statement + " This holds within each group.",
+    )
 
 
 def _calibration(
@@ -59,7 +87,7 @@ def _calibration(
 
 
 def _alone(settings: Settings, dataset: ScoreDataset) -> Calibration:
-    alphas = alpha_levels(settings.alpha)
+    alphas = alpha_levels(settings.levels(dataset.task))
     table = split_conformal(dataset.rows, alphas, by_class=settings.class_conditional)
     statement = "If the site's cases are exchangeable, mean coverage is at least 1 − α"
     calibration = _calibration(settings, dataset, alphas, table, "exact", statement)
@@ -117,7 +145,15 @@ def _from_quantile(
 def _certified(
     release: ScoreTable | None, settings: Settings, dataset: ScoreDataset
 ) -> Calibration:
-    alpha, beta, by_class = settings.alpha, settings.beta, settings.class_conditional
+    alphas = settings.levels(dataset.task)
+    each = [_certified_at(alpha, release, settings, dataset) for alpha in alphas.tolist()]
+    return replace(each[0], alphas=alphas, table=np.vstack([one.table for one in each]))
+
+
+def _certified_at(
+    alpha: float, release: ScoreTable | None, settings: Settings, dataset: ScoreDataset
+) -> Calibration:
+    beta, by_class = settings.beta, settings.class_conditional
     own_share = 1.0 if release is None else OWN_SHARE
     thresholds = own = own_bound(dataset.rows, alpha, own_share * beta, by_class=by_class)
     assumption = "If the site's cases are independent draws"
