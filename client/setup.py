@@ -56,7 +56,7 @@ def offer_table(job: SiteJob, data: Path, agreed: Any, choices: Choices) -> dict
 def settled(table: Mapping[str, Any], folder: Path) -> dict[str, Any]:
     """Return a job's table with all that the site needs to read its file, if that exists yet."""
     source = Offer.checked(data=folder / table["data"], reading=table.get("reading", {}))
-    if not (source.is_table and source.data.is_file()):
+    if not (source.is_table and source.data.exists()):
         return dict(table)
     return {**table, "reading": asdict(settle(source.data, source.reading))}
 

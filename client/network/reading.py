@@ -11,7 +11,7 @@ from ...common.tables.options import SETTINGS
 __all__ = ["kept_reading"]
 
 _log = logging.getLogger(__name__)
-_DETECTED = {setting for settings in SETTINGS.values() for setting in settings}
+_DETECTED = {setting for settings in SETTINGS.values() for setting in settings} | {"row_names"}
 
 
 def kept_reading(data: Path, given: ReadOptions, kept: Path) -> ReadOptions:

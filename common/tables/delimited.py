@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, warn
 from .grid import MAX_COLUMNS, Grid, check_size, gather, no_header
 from .header import Header, Record, find_header, first_records, header_at, is_value
 from .options import ReadOptions
@@ -33,6 +33,10 @@ def read_delimited(
         if declared := re.match(rb'"?sep=([\t -~])"?[,;\t]*\n', data, re.I):  # Excel's first line
             delimiter, data = delimiter or declared[1].decode(), data[declared.end() - 1 :]
         delimiter, header = _layout(data, name, delimiter, options)
+        if not line and options.row_names is not False:
+            line, options = _with_row_names(data, name, delimiter, header, options)
+    if options.row_names:  # R writes a quote inside a cell as \"
+        data = re.sub(rb'\\"(?![\n%s])|\\"(?=")' % re.escape(delimiter.encode()), b'""', data)
     if line:
         header = header_at(_records(data, name, delimiter, start=line), line, options, name)
     check_size(name, rows=data.count(b"\n", 0, -1) + 1 - header.row)
@@ -41,6 +45,28 @@ def read_delimited(
         records = _records(data, name, delimiter, start=header.row, checked=True, one_line=strict)
         grid = gather(records, header, name, delimited=True)
     return grid, replace(options, delimiter=delimiter, header_line=header.row)
+
+
+def _with_row_names(
+    data: bytes, name: str, delimiter: str, header: Header, options: ReadOptions
+) -> tuple[int | None, ReadOptions]:
+    """Notice R's write.table, which starts each row with its name and leaves the header short.
+
+    Unquoted rows could as well have a decimal comma each, or a last column with no name.
+    """
+    records = first_records(_records(data, name, delimiter, start=header.row))
+    rows = [cells for _, cells in records[1:]]
+    longer = all(len(cells) == len(header.names) + 1 for cells in rows)
+    if not (longer and any(cells[-1] for cells in rows) and header.names[0]):
+        return None, options
+    if len(names := {cells[0] for cells in rows} - {""}) < len(rows):
+        return None, options
+    lines = islice(io.BytesIO(data), header.row - 1, header.row + 1)
+    if not all(line.startswith(b'"') for line in lines):
+        if delimiter == "," or len(rows) < 2 or not all(map(str.isdecimal, names)):
+            return None, options
+        warn(f"{name}: each row has one cell more than the header; the first is taken as its name")
+    return header.row, replace(options, row_names=True)
 
 
 def _records(
@@ -110,7 +136,10 @@ def _layout(data: bytes, name: str, given: str | None, options: ReadOptions) -> 
             known = header.known if header and (2 * fits > len(records) or best is None) else 0
         else:
             width = len(header.names if header else records[0][1] if records else ())
-            fits = sum(len(cells) == width for _, cells in records)
+            counts = [len(cells) for _, cells in records]
+            fits = counts.count(width)
+            if header and counts.count(width + 1) >= len(counts) - 1:  # R's row names
+                fits = max(fits, len(counts) - 1)
             known = header.known if header else 0
             if not given and (width < 2 or (delimiter == " " and 2 * fits <= len(records))):
                 continue

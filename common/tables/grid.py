@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from itertools import islice
+from itertools import islice, zip_longest
 from typing import Any
 
 import numpy as np
@@ -11,16 +11,30 @@ import numpy as np
 from ..errors import InputError
 from ..limits import MAX_ROWS
 from ..validation import Ints
-from .header import Header, Record
-from .names import PADDING, listed, shown
+from .header import Header, Record, matched
+from .names import PADDING, listed, shown, tidy
+from .options import ReadOptions
 
-__all__ = ["MAX_COLUMNS", "Grid", "check_size", "gather", "name_columns", "no_header"]
+__all__ = [
+    "MAX_COLUMNS",
+    "Grid",
+    "NoRowsError",
+    "check_size",
+    "gather",
+    "name_columns",
+    "no_header",
+    "typed_grid",
+]
 
 Grid = tuple[list[str], list[Any], Ints]  # the header, its Arrow columns, and the rows' numbers
 
 MAX_COLUMNS = 100_000
 _UNNAMED = re.compile(r"Unnamed: \d+")
 _INDEX = re.compile(r"Unnamed: 0(\.\d+)*|__index_level_\d+__", re.I)
+
+
+class NoRowsError(InputError):
+    """A file holds no cases, which one part of a folder may."""
 
 
 def check_size(name: str, *, rows: int = 0, columns: int = 0) -> None:
@@ -32,7 +46,7 @@ def check_size(name: str, *, rows: int = 0, columns: int = 0) -> None:
 def no_header(records: list[Record], name: str) -> InputError:
     """Return the error for a file in which no row names the columns."""
     if not records:
-        return InputError(f"{name} is empty")
+        return NoRowsError(f"{name} is empty")
     return InputError(
         f"{name} has no header: it starts with {listed(records[0][1])}. "
         "Add a row of column names above the data"
@@ -69,6 +83,24 @@ def gather(records: Iterable[Record], header: Header, name: str, *, delimited: b
     return header.names, columns, np.concatenate(numbers)
 
 
+def typed_grid(
+    titles: Sequence[str], columns: list[Any], types: Sequence[str], options: ReadOptions, name: str
+) -> Grid:
+    """Return the grid of a format that types its columns. They must be as `options` say.
+
+    Programs choose a type to suit all of a column's cells, so one row can change it.
+    """
+    names = [tidy(title) for title in titles]
+    matched(names, options.columns, name)
+    for title, found, wanted in zip_longest(names, types, options.types or types, fillvalue=""):
+        if found != wanted:
+            raise InputError(
+                f"{name}: the column {shown(title)} has the type {shown(found)}, where "
+                f"reading.types has {shown(wanted)}. Export it as before, or change the config"
+            )
+    return names, columns, np.arange(1, max(map(len, columns), default=0) + 1, dtype=np.int64)
+
+
 def name_columns(grid: Grid, name: str, strict: bool) -> tuple[dict[str, Any], Ints]:
     """Return trimmed columns by name, without blank rows, empty edges or an index column.
 
@@ -100,7 +132,7 @@ def name_columns(grid: Grid, name: str, strict: bool) -> tuple[dict[str, Any], I
                 f"{position + 1}, which has no name in the header; name it or delete it"
             )
     if not (cells and used.any()):
-        raise InputError(f"{name} has no rows of data below its header {listed(names)}")
+        raise NoRowsError(f"{name} has no rows of data below its header {listed(names)}")
     # In a table of one column, a blank row is a missing value.
     if strict:
         used |= sum(not _UNNAMED.fullmatch(title) for title in cells) == 1

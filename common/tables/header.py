@@ -27,7 +27,7 @@ class Header:
 
 def first_records(records: Iterable[Record]) -> list[Record]:
     """Return the first rows that are not blank, tidied."""
-    tidied = ((row, [tidy(cell) for cell in cells]) for row, cells in records)
+    tidied = ((row, [tidy(cell) for cell in cells]) for row, cells in records if cells)
     return list(islice((record for record in tidied if any(record[1])), _DEPTH))
 
 
@@ -39,7 +39,7 @@ def is_value(cell: str) -> bool:
 def header_at(records: Iterable[Record], line: int, options: ReadOptions, name: str) -> Header:
     """Return the row at `line` as the header. No row below it is looked at."""
     row, cells = next((record for record in records if record[0] >= line), (0, []))
-    names = [tidy(cell) for cell in cells] if row == line else []
+    names = [""] * bool(options.row_names) + [tidy(cell) for cell in cells] if row == line else []
     if names and options.columns and names[0].lstrip("# ") == options.columns[0]:
         names[0] = options.columns[0]  # numpy writes its header as a comment
     matched(names, options.columns, f"{name}, row {line}")

@@ -9,11 +9,14 @@ from ..errors import InputError
 __all__ = ["ReadOptions"]
 
 ROLES = ("label", "site", "target", "person", "group", "risk")
+_OF_SHEETS = ("format", "sheet", "header_line", "decimal", "columns")
+_OF_TYPED_FILES = ("format", "decimal", "columns", "types")
 # What must be written down to read each format with no detection.
 SETTINGS = {
     "text": ("format", "encoding", "delimiter", "header_line", "decimal", "columns"),
-    "xlsx": ("format", "sheet", "header_line", "decimal", "columns"),
-    "parquet": ("format", "decimal", "columns", "types"),
+    "jsonl": ("format", "encoding", "decimal", "columns"),
+    **dict.fromkeys(("xlsx", "xls", "ods"), _OF_SHEETS),
+    **dict.fromkeys(("parquet", "stata", "spss", "sas", "xport"), _OF_TYPED_FILES),
 }
 _SPELLED_OUT = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
@@ -27,7 +30,8 @@ class ReadOptions:
     the class `positive`, in place of a column for each of two classes.
 
     `header_line` counts from 1. `columns` is the whole header, with "" for a column that has no
-    name, and `types` has the type of each Parquet column. A file that differs is refused.
+    name, and `types` has each column's type where a format stores one. A file that differs is
+    refused. With `row_names`, each row starts with a cell for which the header has none.
     """
 
     label: str | None = None
@@ -45,10 +49,12 @@ class ReadOptions:
     group: str | None = None
     risk: str | None = None
     positive: str | None = None
+    row_names: bool | None = None
+    percent: bool | None = None
 
     def __post_init__(self) -> None:
         if self.format is not None and self.format not in SETTINGS:
-            raise InputError(f"format must be text, xlsx or parquet, not {self.format!r}")
+            raise InputError(f"format must be one of {', '.join(SETTINGS)}, not {self.format!r}")
         if self.header_line is not None and self.header_line < 1:
             raise InputError(f"header_line counts from 1, so it cannot be {self.header_line}")
         for setting in ("columns", "types"):
@@ -94,7 +100,7 @@ class ReadOptions:
 
     def for_another_file(self) -> Self:
         """Return these options without the settings that describe one file's layout."""
-        layout = ("format", "sheet", "delimiter", "header_line", "columns", "types")
+        layout = ("format", "sheet", "delimiter", "header_line", "columns", "types", "row_names")
         return replace(self, **dict.fromkeys(layout))
 
     def remembered(self) -> dict[str, str]:

@@ -1,20 +1,18 @@
 """Parquet files. Floats stay floats, and all other cells become text."""
 
 import re
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from itertools import zip_longest
 from typing import Any
-
-import numpy as np
 
 from ..errors import InputError
 from ..text import printable
-from .grid import Grid, check_size
-from .header import matched
-from .names import shown, tidy
+from .grid import Grid, check_size, typed_grid
 from .options import ReadOptions
 
 __all__ = ["read_parquet"]
+
+_SPARK_VECTOR = ["type", "size", "indices", "values"]
 
 
 def read_parquet(data: bytes, name: str, options: ReadOptions) -> tuple[Grid, ReadOptions]:
@@ -23,30 +21,33 @@ def read_parquet(data: bytes, name: str, options: ReadOptions) -> tuple[Grid, Re
     import pyarrow.parquet as pq
 
     try:
-        file = pq.ParquetFile(pa.BufferReader(data))
+        file = pq.ParquetFile(pa.BufferReader(data), page_checksum_verification=True)
         check_size(name, rows=file.metadata.num_rows, columns=file.metadata.num_columns)
         table = file.read(use_threads=False)
         table.validate(full=True)
-        names = [tidy(title) for title in table.column_names]
-        stored = [_unwrapped(column) for column in table.columns]
-        columns = [_plain(column) for column in stored]
+        stored = list(_fields(table.column_names, table.columns))
+        columns = [_plain(column) for _, column in stored]
     except InputError:
         raise
     except (pa.ArrowException, OSError, ValueError, OverflowError) as error:
         raise InputError(
             f"{name} is a damaged or incomplete Parquet file ({printable(str(error).strip())})"
         ) from None
-    matched(names, options.columns, name)
-    types = tuple(_kind(column.type) for column in stored)
-    # Programs choose a type to suit all of a column's cells, so one row can change it.
-    for title, found, wanted in zip_longest(names, types, options.types or types, fillvalue=""):
-        if found != wanted:
-            raise InputError(
-                f"{name}: the column {shown(title)} has the type {shown(found)}, where "
-                f"reading.types has {shown(wanted)}. Export it as before, or change the config"
-            )
-    numbers = np.arange(1, len(table) + 1, dtype=np.int64)
-    return (names, columns, numbers), replace(options, types=types)
+    types = tuple(_kind(column.type) for _, column in stored)
+    grid = typed_grid([title for title, _ in stored], columns, types, options, name)
+    return grid, replace(options, types=types)
+
+
+def _fields(titles: Iterable[str], columns: Iterable[Any]) -> Iterator[tuple[str, Any]]:
+    """Yield each column by its name, and the fields of a record as columns called `a.b`."""
+    import pyarrow as pa
+
+    for title, column in zip(titles, map(_unwrapped, columns), strict=True):
+        fields = [field.name for field in column.type] if pa.types.is_struct(column.type) else []
+        if fields and fields != _SPARK_VECTOR:
+            yield from _fields([f"{title}.{field}" for field in fields], column.flatten())
+        else:
+            yield title, column
 
 
 def _unwrapped(column: Any) -> Any:
@@ -87,6 +88,9 @@ def _plain(column: Any) -> Any:
 
 
 def _text(value: Any) -> str:
+    if isinstance(value, dict) and list(value) == _SPARK_VECTOR:  # spelled as Spark prints it
+        sparse = value["size"], value["indices"], value["values"]
+        return str(value["values"] if value["type"] else sparse)
     if isinstance(value, bytes):
         return value.decode(errors="backslashreplace")
     return "" if value is None else str(value)

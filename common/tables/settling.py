@@ -45,7 +45,7 @@ def describe(options: ReadOptions) -> str:
         elif setting in _IN_WORDS:
             value = _IN_WORDS[setting].get(value, repr(value))
         parts.append(f"{setting.replace('_', ' ')} {value}")
-    return "; ".join(parts)
+    return "; ".join(parts + ["row names"] * bool(options.row_names))
 
 
 def _decimal_mark(sheet: Sheet) -> str:

@@ -1,12 +1,14 @@
 """One file's columns, each parsed when it is first needed."""
 
-from collections.abc import Mapping
+from bisect import bisect_right
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ..text import printable
 from ..validation import Ints
 from .names import tidy
 from .numbers import Parsed, mark_votes, marks_shown, parse_numbers
@@ -20,6 +22,7 @@ class Sheet:
 
     Each column is parsed once and as a whole, so every site's share of it is read alike.
     A `strict` sheet has its `decimal` mark given, and reads each cell by that alone.
+    `types` has those that the file stores. `parts` has each file of a folder, after its first row.
     """
 
     def __init__(
@@ -31,13 +34,20 @@ class Sheet:
         decimal: str | None = None,
         delimiter: str | None = None,
         strict: bool = False,
+        types: Mapping[str, str] | None = None,
+        parts: Sequence[tuple[int, Path]] = (),
     ) -> None:
         self.path, self.cells, self.row_numbers = path, cells, row_numbers
         self.decimal, self.delimiter, self.strict = decimal, delimiter, strict
+        self.types, self._parts = types or {}, parts or [(0, path)]
         self.told: set[str] = set()  # the columns that a warning has named
         self._parsed: dict[str, Parsed] = {}
         self._numeric: dict[str, bool] = {}
         self._encoded: dict[str, tuple[Ints, list[str]]] = {}
+
+    def locate(self, row: int) -> str:
+        _, path = self._parts[bisect_right(self._parts, row, key=lambda part: part[0]) - 1]
+        return f"{printable(str(path))}, row {self.row_numbers[row]}"
 
     def parsed(self, column: str) -> Parsed:
         if column not in self._parsed:

@@ -76,7 +76,7 @@ def _parts(files: Mapping[str, Table]) -> Iterator[str]:
         if len(set(unsited)) > 1 and any(map(_PART_LIKE.search, unsited)):
             yield (
                 f"the files {listed(names)} count as {len(names)} sites; if they are parts of one "
-                "export, put their rows in one file"
+                "export, give a folder that holds just them"
             )
 
 

@@ -113,7 +113,7 @@ class Table:
 
     def locate(self, row: int) -> str:
         """Name the file and row, as an editor or a spreadsheet numbers it."""
-        return f"{printable(str(self.path))}, row {self._sheet.row_numbers[self._in_sheet(row)]}"
+        return self._sheet.locate(self._in_sheet(row))
 
     def take(self, rows: ArrayLike) -> "Table":
         """Return the rows at these positions, or under this mask. They keep their locations."""

@@ -1,8 +1,9 @@
 """Currency signs and units beside numbers."""
 
+import re
 from typing import Any
 
-__all__ = ["ADORNED", "is_currency", "without_unit"]
+__all__ = ["ADORNED", "is_currency", "says_percent", "without_unit"]
 
 _SIGNS = "$€£¥₹₩₽₺₪₫₦₱฿"
 _CODES = "USD|EUR|GBP|CHF|JPY|CNY|INR|CAD|AUD|SEK|NOK|DKK|PLN|BRL|ZAR"
@@ -21,6 +22,16 @@ _CODE_LIKE = r"^(?:[^\PLgmlhsd]|[eE][23]|st|nd|rd|th)$"  # as in 2a, 5k, 1e3 and
 
 def is_currency(unit: str) -> bool:
     return unit[-1:] in tuple(_SIGNS) or unit in _CODES.split("|")
+
+
+def says_percent(title: str) -> bool:
+    """Say whether a column's name gives its unit as percent.
+
+    >>> list(map(says_percent, ["Risk (%)", "riskPct", "upper 95%", "percentile"]))
+    [True, True, False, False]
+    """
+    words = re.sub("(?<=[a-z])(?=[A-Z])", " ", title).lower()
+    return bool(re.search(r"(?<!\d)%|(?<![a-z])(per ?cent(age)?|pct|prozent)(?![a-z])", words))
 
 
 def without_unit(cells: Any) -> tuple[Any, str]:
