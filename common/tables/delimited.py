@@ -36,7 +36,7 @@ def read_delimited(
         if not line and options.row_names is not False:
             line, options = _with_row_names(data, name, delimiter, header, options)
     if options.row_names:  # R writes a quote inside a cell as \"
-        data = re.sub(rb'\\"(?![\n%s])|\\"(?=")' % re.escape(delimiter.encode()), b'""', data)
+        data = data.replace(b'\\"', b'""')
     if line:
         header = header_at(_records(data, name, delimiter, start=line), line, options, name)
     check_size(name, rows=data.count(b"\n", 0, -1) + 1 - header.row)

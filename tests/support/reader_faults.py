@@ -6,7 +6,18 @@ import numpy as np
 import pyarrow as pa
 
 from fedcp.client.jobs import base
-from fedcp.common.tables import cases, parquet, read_table, reading, settling, table, workbooks
+from fedcp.common.tables import (
+    cases,
+    delimited,
+    formats,
+    numbers,
+    parquet,
+    read_table,
+    settling,
+    sheet,
+    workbooks,
+)
+from fedcp.common.tables.header import Header, is_value
 
 
 def guessing_layout(monkeypatch, case):
@@ -15,7 +26,21 @@ def guessing_layout(monkeypatch, case):
 
 
 def trusting_one_cell(monkeypatch, case):
-    monkeypatch.setattr(settling, "_ENOUGH", 1)
+    monkeypatch.setattr(settling, "ENOUGH", 1)
+    monkeypatch.setattr(numbers, "ENOUGH", 1)
+    if not case.afresh:
+        guessing_layout(monkeypatch, case)
+
+
+def taking_the_fullest_header(monkeypatch, case):
+    def fullest(records, _):
+        names = [record for record in records if not any(map(is_value, record[1]))]
+        row, cells = max(names, key=lambda record: sum(map(bool, record[1])))
+        return Header(row, cells, sum(map(bool, cells)))
+
+    guessing_layout(monkeypatch, case)
+    monkeypatch.setattr(delimited, "find_header", fullest)
+    monkeypatch.setattr(workbooks, "find_header", fullest)
 
 
 def decoding_whole_columns(monkeypatch, case):
@@ -43,8 +68,8 @@ def scaling_whole_columns(monkeypatch, case):
         parsed, signed = parse(cells, *more), np.array(["%" in c for c in cells.to_pylist()])
         return replace(parsed, values=parsed.values / np.where(signed.any() & ~signed, 100, 1))
 
-    parse = table.parse_numbers
-    monkeypatch.setattr(table, "parse_numbers", guessed)
+    parse = sheet.parse_numbers
+    monkeypatch.setattr(sheet, "parse_numbers", guessed)
 
 
 def guessing_the_encoding(monkeypatch, case):
@@ -54,18 +79,22 @@ def guessing_the_encoding(monkeypatch, case):
         except UnicodeError:
             return data.decode("cp1252").encode(), "cp1252"
 
-    monkeypatch.setattr(reading, "as_utf8", guessed)
+    monkeypatch.setattr(formats, "as_utf8", guessed)
 
 
 def taking_the_longest_sheet(monkeypatch, case):
-    def longest(sheets, *_):
-        return max(sheets, key=lambda sheet: sheet.max_row)
+    def longest(pages, *_):
+        return max(pages, key=lambda page: len(list(page.rows(()))))
 
     monkeypatch.setattr(workbooks, "_choose_sheet", longest)
 
 
 FAULTS = {
+    "a decimal comma": trusting_one_cell,
+    "a decimal comma, workbook": trusting_one_cell,
     "a decimal comma, at set-up": trusting_one_cell,
+    "a row of names": taking_the_fullest_header,
+    "a row of names, workbook": taking_the_fullest_header,
     "a row that lengthens a sheet": taking_the_longest_sheet,
     "a raw byte in a person": guessing_the_encoding,
     "a raw byte in a person, Parquet": decoding_whole_columns,
