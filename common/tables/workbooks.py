@@ -24,7 +24,7 @@ def read_workbook(data: bytes, name: str, options: ReadOptions) -> tuple[Grid, R
             page = _choose_sheet(pages, name, options)
             page.check()
             header = _header(page, name, options)
-            risk = options.percent and folded(getattr(options, "risk", None) or "")
+            risk = options.percent and folded(options.risk or "")
             percents = {
                 at
                 for at, text in enumerate(header.names)
