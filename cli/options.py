@@ -22,6 +22,7 @@ __all__ = [
     "Runtime",
     "Seed",
     "SiteFiles",
+    "class_levels",
     "grouped",
     "level_flags",
     "method_flags",
@@ -155,10 +156,10 @@ def level_flags(
         _in("Cut-offs and groups", "One class's own α; may be repeated.", metavar="CLASS=ALPHA"),
     ] = None,
 ) -> dict[str, Any]:
-    return dict(locals()) | {"class_alpha": _class_levels(class_alpha or [])}
+    return dict(locals()) | {"class_alpha": class_levels(class_alpha or [])}
 
 
-def _class_levels(texts: list[str]) -> dict[str, float]:
+def class_levels(texts: list[str]) -> dict[str, float]:
     """Parse CLASS=ALPHA, several with commas between them. A class's name may hold , or =."""
     levels: dict[str, float] = {}
     for text in texts:

@@ -41,11 +41,21 @@ def _grid_flags(
         str | None,
         _swept("Label shift: 0 is none, 3 is strong. Partitions a file's rows into new sites."),
     ] = None,
+    imbalance: Annotated[
+        str | None, _swept("The largest site's rows over the smallest's; --rows is their mean.")
+    ] = None,
+    prevalence: Annotated[str | None, _swept("The share of --positive over all sites.")] = None,
+    sensitivity: Annotated[str | None, _swept("Judge a cut-off that catches --positive.")] = None,
     dropout: Annotated[str | None, _swept("The share of sites lost after the first round.")] = None,
     rounds: Annotated[str | None, _swept("Of dp-fedavg.")] = None,
     local_steps: Annotated[str | None, _swept("In each round of dp-fedavg.")] = None,
     delta: Annotated[float | None, _fixed("1e-6 by default.")] = None,
     colluders: Annotated[int | None, _fixed("Sites that may side with the server.")] = None,
+    class_conditional: Annotated[
+        bool | None, _fixed("Cover and judge each class.", "--class-conditional")
+    ] = None,
+    class_alpha: Annotated[list[str] | None, _fixed("One class's own α: CLASS=ALPHA.")] = None,
+    specificity: Annotated[float | None, _fixed("Of a second cut-off, to rule in.")] = None,
     finish: Annotated[bool | None, _fixed("dp-fedavg also uses own rows.", "--finish")] = None,
     randomize: Annotated[bool | None, _fixed("Randomise aps and raps.", "--randomize")] = None,
     score_range: Annotated[str | None, _fixed("Regression: LOW,HIGH.")] = None,
@@ -53,10 +63,10 @@ def _grid_flags(
     rows_per_person: Annotated[int | None, _fixed("With --person-column; 3 by default.")] = None,
     held_out_rows: Annotated[int | None, _fixed("Of each site, to measure coverage on.")] = None,
 ) -> dict[str, Any]:
-    return dict(locals())
+    return dict(locals()) | {"class_alpha": options.class_levels(class_alpha or []) or None}
 
 
-@options.grouped(grid=_grid_flags, reading=options.reading_flags)
+@options.grouped(grid=_grid_flags, reading=options.output_flags)
 def sweep(
     *,
     files: Annotated[
@@ -92,6 +102,8 @@ def sweep(
     if files or scenario:
         saved |= {"data": None, "scenario": None}
     settings = {"out": Path("fedcp-sweep"), **saved, **_given(flags)}
+    if reading.positive and {"sensitivity", "prevalence"} & settings.keys():
+        settings["positive"] = reading.positive
     reading = replace(settings.pop("reading", reading), **_given(vars(reading)))
     settings["rows_per_person"] = options.person_cap(settings.get("rows_per_person"), reading)
     try:

@@ -1,7 +1,7 @@
 """A fixed set of rows, split by its natural sites or by a Dirichlet partition."""
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -28,11 +28,15 @@ class Population:
     def kinds(self) -> tuple[str, ...]:
         return tuple(self.rows.outputs)
 
+    @cached_property
+    def groups(self) -> tuple[str, ...]:
+        return () if self.rows.groups is None else tuple(np.unique(self.rows.groups).tolist())
+
     @property
     def fingerprint(self) -> str:
         rows = self.rows
         digest = hashlib.sha256(ascii((self.sites, self.classes, self.kinds)).encode())
-        for array in (*rows.outputs.values(), *rows.columns):
+        for array in (*rows.outputs.values(), *rows.columns[: None if self.groups else -1]):
             digest.update(b"none" if array is None else array.tobytes())
         return digest.hexdigest()
 
@@ -51,6 +55,11 @@ class Population:
         }
 
     def _natural(self, design: Design) -> Design:
+        if design.imbalance or design.prevalence:
+            raise InputError(
+                "natural sites have their own sizes and prevalence; give a shift (--shift, 0 for "
+                "none) to partition the rows into new sites"
+            )
         if (design.sites or 0) > len(self.sites):
             raise InputError(
                 f"the data hold {len(self.sites)} site(s), not {design.sites}; "
@@ -62,7 +71,7 @@ class Population:
                 f"site {name!r} has {size:,} rows, so calibrating on {design.rows or 0:,} "
                 "leaves none to measure coverage on"
             )
-        return Design(design.sites or len(self.sites), design.rows)
+        return replace(design, sites=design.sites or len(self.sites))
 
     def _split(
         self, own: Ints, rows: int | None, held_out: int | None, rng: np.random.Generator
@@ -74,14 +83,12 @@ class Population:
         order = np.argsort(places, kind="stable")
         cut = places[order].searchsorted(places[order[rows or len(own) // 2]])
         calibration, rest = own[order[:cut]], own[order[cut:]][:held_out]
-        return DrawnSite(
-            self.rows.take(calibration), self.rows.take(rest), len(rest), file_rows=len(units)
-        )
+        return DrawnSite(self.rows.take(calibration), self.rows.take(rest), file_rows=len(units))
 
     def _partitioned(self, design: Design) -> Design:
         if self.rows.persons is not None:
             raise InputError("a partition (--shift) deals out single rows: omit the person column")
-        supply = sum(len(group) // 2 for group in self._groups)
+        supply = sum(len(group) // 2 for group in self._piles)
         sites = design.sites or _SITES
         rows = design.rows or max(supply // sites, 1)
         if sites * rows > supply:
@@ -89,10 +96,18 @@ class Population:
                 f"{sites:,} sites of {rows:,} rows need {sites * rows:,} rows; the data can give "
                 f"{supply:,}, since half of each label is kept for measuring coverage"
             )
-        return Design(sites, rows, design.shift)
+        design.overall_mix(np.ones(len(self._piles)), self._labels)
+        return replace(design, sites=sites, rows=rows)
+
+    @property
+    def _labels(self) -> list[str]:
+        """The class of each of `_piles`."""
+        return (
+            [self.classes[self.rows.truth[pile[0]]] for pile in self._piles] if self.classes else []
+        )
 
     @cached_property
-    def _groups(self) -> list[Ints]:
+    def _piles(self) -> list[Ints]:
         """The rows of each class, or of each tenth of the targets, that has two or more."""
         labels = truth = self.rows.truth
         if self.classes is None:
@@ -106,31 +121,30 @@ class Population:
         self, design: Design, held_out: int, rng: np.random.Generator
     ) -> dict[str, DrawnSite]:
         assert design.sites and design.rows and design.shift is not None
-        shuffled = [rng.permutation(group) for group in self._groups]
+        shuffled = [rng.permutation(group) for group in self._piles]
         sizes = np.array([len(group) for group in shuffled])
-        mixes = label_mixes(sizes / sizes.sum(), design.sites, design.shift, rng)
-        used = _deal([group[: len(group) // 2] for group in shuffled], mixes, design.rows, rng)
-        spare = _deal([group[len(group) // 2 :] for group in shuffled], mixes, held_out, rng)
+        overall = design.overall_mix(sizes / sizes.sum(), self._labels)
+        mixes = label_mixes(overall, design.sites, design.shift, rng)
+        hands, tests = design.sizes(rng), [held_out] * design.sites
+        used = _deal([pile[: len(pile) // 2] for pile in shuffled], mixes, hands, rng)
+        spare = _deal([pile[len(pile) // 2 :] for pile in shuffled], mixes, tests, rng)
         return {
-            name: DrawnSite(self.rows.take(own), self.rows.take(other), _effective_rows(other))
+            name: DrawnSite(self.rows.take(own), self.rows.take(other), np.bincount(other)[other])
             for name, own, other in zip(site_names(design.sites), used, spare, strict=True)
         }
 
 
-def _deal(piles: list[Ints], mixes: Floats, rows: int, rng: np.random.Generator) -> list[Ints]:
-    """Give each site `rows` rows, labelled by its mix. A pile that runs out starts again."""
+def _deal(
+    piles: list[Ints], mixes: Floats, wanted: list[int], rng: np.random.Generator
+) -> list[Ints]:
+    """Give each site its `wanted` rows, labelled by its mix. A pile that runs out starts again."""
     cards, sizes = np.concatenate(piles), np.array([len(pile) for pile in piles])
     starts, dealt = np.cumsum(sizes) - sizes, np.zeros_like(sizes)
     hands = []
-    for mix in mixes:
+    for mix, rows in zip(mixes, wanted, strict=True):
         counts = rng.multinomial(rows, mix)
         pile = np.repeat(np.arange(len(piles)), counts)
         depth = np.arange(rows) + (dealt - (np.cumsum(counts) - counts))[pile]
         hands.append(rng.permutation(cards[starts[pile] + depth % sizes[pile]]))
         dealt += counts
     return hands
-
-
-def _effective_rows(rows: Ints) -> float:
-    """Kish's effective size, where a row counts as often as it was dealt."""
-    return float(len(rows) ** 2 / np.square(np.unique(rows, return_counts=True)[1]).sum())

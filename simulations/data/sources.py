@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...common.conformal.rows import as_truth
+from ...common.conformal.rows import as_case_groups, as_truth
 from ...common.conformal.scores import as_outputs
 from ...common.conformal.task import SCORE_KINDS
 from ...common.errors import InputError
@@ -109,6 +109,9 @@ def _population(
         outputs[SCORE_KINDS[score]] = np.concatenate(checked)
     sizes = {name: len(values) for name, values in truth.items()}
     persons = _persons(sites, sizes)
+    if task.case_groups:
+        kinds = [as_case_groups(task, site.groups, rows=sizes[n]) for n, site in sites.items()]
+        features["groups"] = np.array(task.case_groups)[np.concatenate(kinds)]
     rows = Sample(outputs, np.concatenate(list(truth.values())), persons=persons, **features)
     description = f"{origin} ({len(rows):,} rows)"
     return Population(description, rows, sizes, task.classes or None)

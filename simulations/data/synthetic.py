@@ -1,6 +1,7 @@
 """Generators under pure label shift, where a threshold's true coverage has a closed form."""
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -20,6 +21,7 @@ class _Generator(ABC):
     """A site is a vector of parameters, from which its rows and its true coverage follow."""
 
     description: str
+    groups = ()
 
     @property
     def fingerprint(self) -> str:
@@ -29,26 +31,30 @@ class _Generator(ABC):
         sites, rows = design.sites or _SITES, design.rows or _ROWS
         if sites * rows > _MOST_ROWS:
             raise InputError(f"sites × rows may be at most {_MOST_ROWS:,}, not {sites * rows:,}")
-        return Design(sites, rows, _SHIFT if design.shift is None else design.shift)
+        shift = _SHIFT if design.shift is None else design.shift
+        return replace(design, sites=sites, rows=rows, shift=shift)
 
     def draw(
         self, design: Design, held_out: int | None, rng: np.random.Generator
     ) -> dict[str, DrawnSite]:
         assert design.sites and design.rows and design.shift is not None
         held_out = min(held_out or _HELD_OUT, _MOST_ROWS // design.sites)
-        sites = self._sites(design.sites, design.shift, rng)
+        sites = self._sites(design, design.sites, design.shift, rng)
         return {
             name: DrawnSite(
-                self._rows(site, design.rows, rng),
+                self._rows(site, rows, rng),
                 self._rows(site, held_out, rng),
-                effective_rows=held_out,
                 true_coverage=partial(self._coverage, site),
             )
-            for name, site in zip(site_names(design.sites), sites, strict=True)
+            for name, site, rows in zip(
+                site_names(design.sites), sites, design.sizes(rng), strict=True
+            )
         }
 
     @abstractmethod
-    def _sites(self, count: int, shift: float, rng: np.random.Generator) -> Floats: ...
+    def _sites(
+        self, design: Design, count: int, shift: float, rng: np.random.Generator
+    ) -> Floats: ...
 
     @abstractmethod
     def _rows(self, site: Floats, count: int, rng: np.random.Generator) -> Sample: ...
@@ -69,8 +75,10 @@ class SyntheticClassification(_Generator):
     kinds = ("probabilities",)
     _a = np.array([0.45, 0.3, 0.2, 0.12, 0.08, 0.05])
 
-    def _sites(self, count: int, shift: float, rng: np.random.Generator) -> Floats:
-        return label_mixes(self._a / self._a.sum(), count, shift, rng)
+    def _sites(self, design: Design, count: int, shift: float, rng: np.random.Generator) -> Floats:
+        return label_mixes(
+            design.overall_mix(self._a / self._a.sum(), self.classes), count, shift, rng
+        )
 
     def _rows(self, site: Floats, count: int, rng: np.random.Generator) -> Sample:
         labels = rng.choice(len(site), count, p=site)
@@ -97,7 +105,7 @@ class SyntheticRegression(_Generator):
     kinds = ("prediction", "bounds")
     _reach = 1.6449 * np.sqrt(0.5)
 
-    def _sites(self, count: int, shift: float, rng: np.random.Generator) -> Floats:
+    def _sites(self, design: Design, count: int, shift: float, rng: np.random.Generator) -> Floats:
         between = shift / (shift + 10)  # the share of the variance, as for ten Dirichlet groups
         means = rng.normal(0, np.sqrt(between), count)
         return np.column_stack([means, np.full(count, 1 - between)])

@@ -131,7 +131,12 @@ def _describe(situation: Situation) -> str:
     rows = f"{_several(design.rows, 'row')} each" if design.rows else "half of each one's rows"
     sites = _several(design.sites or 0, "natural site" if design.shift is None else "site")
     shift = "" if design.shift is None else f", shift {design.shift:g}"
-    return f"{sites}, {rows}{shift}, α = {situation.alpha:g}, score {situation.score}"
+    if design.imbalance:
+        rows = f"{design.rows:,} rows on average, sizes 1 to {design.imbalance:g}"
+    if design.prevalence:
+        shift += f", prevalence {100 * design.prevalence:.4g}%"
+    aim = f", {situation.aim}" if situation.aim else ""
+    return f"{sites}, {rows}{shift}, α = {situation.alpha:g}, score {situation.score}{aim}"
 
 
 def _several(count: int, thing: str) -> str:

@@ -83,13 +83,14 @@ def _begin(header: Path, identity: Mapping[str, Any], seed: int | None) -> None:
         "seed": secrets.randbits(32) if seed is None else seed,
         "identity": identity,
     }
-    write_document(header, "sweep", body)
+    write_document(header, "sweep", body, version=2)
 
 
 def _resume(header: Path, identity: Mapping[str, Any], seed: int | None) -> tuple[str, int]:
-    with open_document(header, "sweep") as saved:
+    with open_document(header, "sweep", newest=2) as saved:
         token, began, stored = str(saved["token"]), saved["fedcp"], int(saved["seed"])
-        changed = [k for k, value in plain(identity).items() if saved["identity"].get(k) != value]
+        now, then = plain(identity), saved["identity"]
+        changed = [name for name in now | then if now.get(name) != then.get(name)]
     if seed not in (None, stored):
         changed.append("seed")
     if changed:

@@ -5,9 +5,9 @@ import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import product
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, Self, TypeVar
 
-from pydantic import AfterValidator, BeforeValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from ...common.conformal.layout import CALIBRATORS, Layout
 from ...common.conformal.task import RANKED_SCORES, SCORE_KINDS
@@ -16,7 +16,7 @@ from ...common.limits import MAX_LOCAL_STEPS, MAX_ROUNDS, MAX_ROWS, MAX_SITES
 from ...common.messages.request import Aggregation
 from ...common.messages.settings import BASELINES, PRIVATE_METHODS, Privacy, Settings
 from ...common.validation import check_choice
-from ...common.values import Value
+from ...common.values import Fraction, Value, optional
 from ..data.draws import Design, Source
 
 __all__ = ["ALONE", "Cell", "Grid", "Situation", "cells_of"]
@@ -58,6 +58,9 @@ class Grid(Value):
     sites: _Axis[Annotated[int, Field(ge=1, le=MAX_SITES)]] | None = None
     rows: _Axis[Annotated[int, Field(ge=1, le=MAX_ROWS)]] | None = None
     shift: _Axis[Annotated[float, Field(ge=0, le=100)]] | None = None
+    imbalance: _Axis[Annotated[float, Field(ge=1, le=1e6)]] | None = optional(None)
+    prevalence: _Axis[Fraction] | None = optional(None)
+    sensitivity: _Axis[Fraction] | None = optional(None)
     dropout: _Axis[Annotated[float, Field(ge=0, lt=1)]] = (0.0,)
     rounds: _Axis[Annotated[int, Field(ge=1, le=MAX_ROUNDS)]] | None = None
     local_steps: _Axis[Annotated[int, Field(ge=1, le=MAX_LOCAL_STEPS)]] = (1,)
@@ -70,6 +73,30 @@ class Grid(Value):
     target_edges: _List[float] | None = None
     rows_per_person: int = 1
     held_out_rows: Annotated[int, Field(ge=2, le=1_000_000)] | None = None
+
+    class_conditional: bool = optional(False)
+    class_alpha: dict[str, float] = optional({})
+    positive: str | None = optional(None)
+    specificity: float | None = optional(None)
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if (self.positive is None) != (self.sensitivity is None and self.prevalence is None):
+            raise ValueError("sensitivity and prevalence are of the class that positive names")
+        if self.sensitivity and "alpha" in self.model_fields_set:
+            raise ValueError("a sensitivity takes the place of alpha, so give one of them")
+        return self
+
+    @property
+    def alphas(self) -> tuple[float, ...]:
+        """The share that may be missed: of all cases, or of a cut-off's positive ones."""
+        return tuple(round(1 - s, 12) for s in self.sensitivity) if self.sensitivity else self.alpha
+
+    def levels(self, alpha: float) -> dict[str, Any]:
+        """Return the arguments of `simulate` that say what is to be covered."""
+        cut_off = {"positive": self.positive, "sensitivity": 1 - alpha} if self.sensitivity else {}
+        kept = ("class_conditional", "class_alpha", "specificity")
+        return {"alpha": alpha, **cut_off} | {name: getattr(self, name) for name in kept}
 
     def scoring(self, score: str) -> dict[str, Any]:
         """Return the arguments of `simulate` that describe the task."""
@@ -89,6 +116,7 @@ class Situation:
     design: Design
     alpha: float
     score: str
+    aim: str = ""  # what is covered, in words, unless it is all cases together
 
 
 @dataclass(frozen=True)
@@ -112,7 +140,7 @@ class Cell:
         """Return the arguments of `simulate` that choose the method."""
         chosen = {name: getattr(self, name) for name in ("epsilon", "rounds", "local_steps")}
         return {name: value for name, value in chosen.items() if value is not None} | {
-            "alpha": self.situation.alpha,
+            **grid.levels(self.situation.alpha),
             "method": self.method,
             "aggregation": self.aggregation,
             "delta": grid.delta,
@@ -128,11 +156,13 @@ class Cell:
             "epsilon": self.epsilon,
             "alpha": situation.alpha,
             "score": situation.score,
-            **vars(situation.design),
+            **{name: getattr(situation.design, name) for name in ("sites", "rows", "shift")},
             "aggregation": self.aggregation,
             "dropout": self.dropout,
             "rounds": self.rounds,
             "local_steps": self.local_steps,
+            "imbalance": situation.design.imbalance,
+            "prevalence": situation.design.prevalence,
         }
 
 
@@ -166,10 +196,16 @@ def _warn_of_idle_settings(grid: Grid) -> None:
 def _situations(grid: Grid, source: Source) -> Iterator[Situation]:
     offered = [score for score, kind in SCORE_KINDS.items() if kind in source.kinds]
     scores = [check_choice(s, "score, for these data,", offered) for s in grid.score or offered[:1]]
-    for sites, rows, shift in product(*map(_or_none, (grid.sites, grid.rows, grid.shift))):
-        design = source.resolve(Design(sites, rows, shift))
-        for alpha, score in product(grid.alpha, scores):
-            yield Situation(design, alpha, score)
+    if grid.prevalence and not source.classes:
+        raise InputError("prevalence applies to classes, and this is a regression")
+    axes = grid.sites, grid.rows, grid.shift, grid.imbalance, grid.prevalence
+    by_class = grid.class_conditional or bool(grid.class_alpha)
+    aim = f"a cut-off for {grid.positive!r}" if grid.sensitivity else "each class" * by_class
+    aim = " in ".join(filter(None, [aim, "each group" * bool(source.groups)]))
+    for sites, rows, shift, imbalance, prevalence in product(*map(_or_none, axes)):
+        design = source.resolve(Design(sites, rows, shift, imbalance, prevalence, grid.positive))
+        for alpha, score in product(grid.alphas, scores):
+            yield Situation(design, alpha, score, aim)
 
 
 def _variants(grid: Grid, situation: Situation, method: str) -> Iterator[Cell]:
@@ -200,6 +236,8 @@ def _or_none(values: tuple[Any, ...] | None) -> tuple[Any, ...]:
 def _check(cell: Cell, grid: Grid) -> None:
     if cell.method not in CALIBRATORS:
         Settings.checked(**cell.arguments(grid))
+    elif cell.situation.aim:
+        raise InputError(f"a sweep cannot judge {cell.method} on {cell.situation.aim}")
     sites = cell.situation.design.sites or 0
     fewest = grid.colluders + 2 if cell.aggregation == "secure" else 1
     if sites - cell.leavers < fewest:

@@ -11,6 +11,7 @@ from threadpoolctl import ThreadpoolController
 
 from ...client.calibration import Calibration
 from ...common.conformal.layout import CALIBRATORS
+from ...common.conformal.rows import as_case_groups
 from ...common.conformal.scores import class_scores
 from ...common.errors import FedcpError, FedcpWarning
 from ...common.validation import Floats
@@ -52,11 +53,13 @@ class Draw:
 
     def __init__(self, source: Source, grid: Grid, design: Design, seed: int, repeat: int) -> None:
         key = f"{seed} {repeat} {design.sites} {design.rows} {design.shift}"
+        if design.imbalance or design.prevalence:
+            key += f" {design.imbalance} {design.prevalence}"
         rng = np.random.default_rng(int.from_bytes(hashlib.sha256(key.encode()).digest()))
         self._noise_seed, self._measuring_seed = rng.integers(2**63, size=2).tolist()
         self.sites = source.draw(design, grid.held_out_rows, rng)
         self._leaving_order = [list(self.sites)[at] for at in rng.permutation(len(self.sites))]
-        self._grid, self._classes = grid, source.classes
+        self._grid, self._classes, self._groups = grid, source.classes, source.groups
         self._scores: dict[tuple[str, str], tuple[Floats, Floats]] = {}
 
     def run(self, cell: Cell) -> Record:
@@ -93,6 +96,7 @@ class Draw:
         result = simulate(
             {name: site.calibration.for_score(score) for name, site in self.sites.items()},
             classes=self._classes,
+            groups=self._groups,
             drop_at=dict.fromkeys(self._leaving_order[: cell.leavers], 1),
             seed=self._noise_seed,
             **self._grid.scoring(score),
@@ -101,10 +105,13 @@ class Draw:
         results = {}
         for name, calibration in result.sites.items():
             site, threshold = self.sites[name], calibration.threshold
-            results[name] = self._measure(name, site, calibration) | {
-                "true_coverage": site.true_coverage(score, threshold)
-                if site.true_coverage
-                else None,
+            if cell.situation.aim:
+                measured = _measure_apart(site, calibration, self._measuring_seed)
+            else:
+                measured = self._measure(name, site, calibration)
+            known = site.true_coverage if not cell.situation.aim else None
+            results[name] = measured | {
+                "true_coverage": known and known(score, threshold),
                 "threshold": threshold,
                 "guarantee": calibration.guarantee,
                 "epsilon_spent": calibration.privacy["epsilon"],
@@ -128,3 +135,39 @@ class Draw:
             for scores in self._scores[name, task.score]
         )
         return {"coverage": float(covered), "mean_size": float(members)}
+
+
+def _measure_apart(site: DrawnSite, calibration: Calibration, seed: int) -> Record:
+    """Average over the classes and groups that are to be covered, each against its own target.
+
+    A cut-off is judged by its sensitivity alone. Cells with under two held-out rows are left out.
+    """
+    task, rows = calibration.task, site.held_out.for_score(calibration.task.score)
+    truth, kinds = site.held_out.truth, as_case_groups(task, rows.groups, rows=len(site.held_out))
+    labels, targets = np.zeros_like(kinds), np.array([1 - calibration.alpha])
+    if task.is_regression:
+        lower, upper = calibration.predict_interval(rows.outputs, groups=rows.groups).T
+        covered, sizes = (lower <= truth) & (truth <= upper), upper - lower
+    else:
+        sets = calibration.predict_set(rows.outputs, groups=rows.groups, seed=seed)
+        covered, sizes = sets[np.arange(len(sets)), truth], sets.sum(axis=1)
+    if calibration.thresholds.size > max(len(task.case_groups), 1):
+        levels = [calibration.class_alpha.get(name, calibration.alpha) for name in task.classes]
+        labels, targets = truth, 1 - np.array(levels)
+    cells = kinds * len(targets) + labels
+    counts, hits = np.bincount(cells), np.bincount(cells, covered)
+    judged = np.flatnonzero(counts > 1)
+    if calibration.positive is not None:
+        judged = judged[judged % len(targets) == task.classes.index(calibration.positive)]
+    if not len(judged):
+        return dict.fromkeys(("coverage", "target", "error")) | {"mean_size": float(sizes.mean())}
+    coverage, target = hits[judged] / counts[judged], targets[judged % len(targets)]
+    effective = counts**2 / np.maximum(np.bincount(cells, site.copies), 1)
+    noise = coverage * (1 - coverage) / np.maximum(effective[judged] - 1, 1)
+    return {
+        "coverage": float(coverage.mean()),
+        "target": float(target.mean()),
+        "error": float(np.mean((coverage - target) ** 2 - noise)),
+        "mean_size": float(sizes.mean()),
+        "file_rows": site.file_rows and site.file_rows * counts[judged].sum() / len(cells),
+    }

@@ -98,11 +98,16 @@ class _Totals:
         sites = record["sites"]
         self._known = None not in sites["true_coverage"]
         coverage = _floats(sites["true_coverage" if self._known else "coverage"])
-        misses = coverage - (1 - self.cell.situation.alpha)
+        misses = coverage - _floats(sites.get("target", 1 - self.cell.situation.alpha))
         noise = coverage * (1 - coverage) / np.maximum(_floats(sites["effective_rows"]) - 1, 1)
         # A tracker steers the very coverage that is measured, so that has no such noise.
         exact = self._known or self.cell.method == "online"
-        error = float(np.mean(misses**2 - (0 if exact else noise)))
+        errors = _floats(sites.get("error", misses**2 - (0 if exact else noise)))
+        measured = ~np.isnan(errors)  # a site may have no held-out case of a rare class
+        if not measured.any():
+            self._failure = self._failure or "no site has held-out cases to measure coverage on"
+            return math.nan
+        error, coverage = float(errors[measured].mean()), coverage[measured]
         for name, value in (
             ("coverage", coverage.mean()),
             ("mean_size", _floats(sites["mean_size"]).mean()),
@@ -113,7 +118,9 @@ class _Totals:
             self._moments[name].add(float(value))
         self._spent = max(self._spent, *map(float, sites["epsilon_spent"]))
         if sites["file_rows"][0]:
-            self._add_file_effects(sites["site"], misses, _floats(sites["file_rows"]))
+            self._add_file_effects(
+                sites["site"], np.nan_to_num(misses), _floats(sites["file_rows"])
+            )
         return error
 
     def _add_file_effects(self, names: Sequence[str], misses: Floats, rows: Floats) -> None:
@@ -166,7 +173,7 @@ class _Totals:
         return "helps" if high < 0 else "hurts" if low > 0 else "cannot tell"
 
 
-def _floats(values: Sequence[Any]) -> Floats:
+def _floats(values: Any) -> Floats:
     return np.array(values, dtype=np.float64)
 
 

@@ -10,6 +10,7 @@ from typing import Any
 from ...common.conformal.layout import CALIBRATORS
 from ...common.errors import FedcpWarning, InputError
 from ...common.files.atomic import PathLike, refuse_to_replace
+from ...common.messages.settings import Settings
 from ...common.tables import ReadOptions
 from ...common.validation import check_count
 from ...server.federation import Progress
@@ -110,6 +111,7 @@ def sweep(
     <Answer for 8 sites, 30 rows each, shift 0, α = 0.1, score lac: helps at ε = 8>
     """
     grid, out = Grid.checked(**settings), Path(out)
+    reading = (reading or ReadOptions()).filled({"positive": grid.positive})
     check_count(repeats, "repeats", most=_MOST_REPEATS)
     seed = None if seed is None else check_count(seed, "seed", least=0)
     if workers not in (None, -1):
@@ -161,4 +163,9 @@ def _check_tasks(source: Source, grid: Grid, cells: Sequence[Cell]) -> None:
     sites = Draw(source, grid, cells[0].situation.design, seed=0, repeat=0).sites
     for score in dict.fromkeys(cell.situation.score for cell in cells):
         rows = {name: site.calibration.for_score(score) for name, site in sites.items()}
-        infer_task(rows, classes=source.classes, **grid.scoring(score))
+        task, _ = infer_task(
+            rows, classes=source.classes, groups=source.groups, **grid.scoring(score)
+        )
+        for cell in cells:
+            if cell.situation.score == score and cell.method not in CALIBRATORS:
+                Settings.checked(**cell.arguments(grid)).check(task)

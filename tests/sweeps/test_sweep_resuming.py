@@ -147,6 +147,6 @@ def test_state_of_another_release_is_noted_and_of_a_newer_format_refused(tmp_pat
     with pytest.warns(FedcpWarning, match="began this sweep"):
         sweep(out=tmp_path, repeats=1, **SMALL)
     header = tmp_path / "state/sweep.json"
-    header.write_text(header.read_text().replace('"format_version": 1', '"format_version": 2'))
+    header.write_text(header.read_text().replace('"format_version": 2', '"format_version": 3'))
     with pytest.raises(InputError, match="upgrade fedcp"):
         sweep(out=tmp_path, repeats=1, **SMALL)
