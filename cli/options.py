@@ -192,6 +192,9 @@ def method_flags(
             "auto, histogram or dp-fedavg; or a baseline: local, pooled, weighted, fcp, fedcp-qq.",
         ),
     ] = "auto",
+    adapt: Annotated[
+        bool, _in("Method", "Fit the model to each site, for sharper results.", "--adapt")
+    ] = False,
     class_conditional: Annotated[
         bool, _in("Method", "Cover each class, not only all together.", "--class-conditional")
     ] = False,

@@ -124,6 +124,7 @@ def simulate(
     local_steps: int = 1,
     bins: int | None = None,
     finish: bool = False,
+    adapt: bool = False,
     class_conditional: bool = False,
     class_alpha: Mapping[Any, float] | None = None,
     positive: Any = None,
@@ -219,6 +220,8 @@ def simulate(
     >>> simulate(sites, epsilon=1.0, seed=0).sites["a"].predict_set([[0.9, 0.05, 0.05]])
     array([[ True, False, False]])
     """
+    if adapt:
+        raise InputError("adapt is not available for calibration")
     rows = prepared(
         sites,
         score=score,

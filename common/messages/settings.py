@@ -61,6 +61,7 @@ class Settings(Privacy):
 
     `class_alpha` gives some classes a level of their own. `sensitivity` is the coverage of the
     class `positive`, and `specificity` that of the other one. Each implies `class_conditional`.
+    `adapt` fits the model to each site; what that takes is the job's own affair.
     """
 
     alpha: _Alpha = 0.1
@@ -78,6 +79,7 @@ class Settings(Privacy):
     positive: Name | None = optional(None)
     sensitivity: _Level | None = optional(None)
     specificity: _Level | None = optional(None)
+    adapt: bool = optional(False)
 
     @model_validator(mode="before")
     @classmethod
