@@ -8,6 +8,9 @@ import pandas as pd
 from fedcp.client.local.rows import Rows
 from fedcp.common.jobs.survey import SurveySettings
 from fedcp.common.queries.survey import SurveyQuery, SurveyTask
+from fedcp.server.federation import Federation
+from fedcp.server.jobs.survey.protocol import survey
+from fedcp.simulations.runtimes.inprocess import DirectCalls, simulated_sites
 
 TASK = SurveyTask(numeric=("x",))
 GROUPED = SurveyTask(numeric=("x",), group="side", groups=("left", "right"))
@@ -32,6 +35,11 @@ def settings_of(*calibrators, **fields):
 def query_of(calibrator, blocks, task=TASK, **fields):
     terms = settings_of(calibrator, **fields).terms(task)
     return SurveyQuery(task=task, terms=terms, calibrator=calibrator, blocks={"site": blocks})
+
+
+def survey_in_process(datasets, task, settings, rng):
+    sites = simulated_sites(datasets, settings, rng)
+    return survey(Federation(DirectCalls(sites), list(sites), settings), task, settings)
 
 
 def exact_sum(dataset, query, site="site"):

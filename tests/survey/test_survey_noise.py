@@ -8,20 +8,27 @@ import warnings
 import numpy as np
 import pytest
 
-from fedcp.client.jobs.survey import SurveyDataset
+from fedcp.client.jobs.survey.dataset import SurveyDataset
 from fedcp.client.site.release import Site
 from fedcp.common.errors import FedcpWarning
 from fedcp.common.privacy.accounting import rho_for
 from fedcp.server.federation import Federation, NoisySum
-from fedcp.server.jobs import survey as protocol
-from fedcp.server.jobs.survey import page, wording
+from fedcp.server.jobs.survey import page, protocol, wording
 from fedcp.server.jobs.survey.estimates import estimates
 from fedcp.server.jobs.survey.forecast import warn_of_noise
 from fedcp.simulations.runtimes.inprocess import DirectCalls, simulated_sites
 from fedcp.simulations.survey import survey
-from fedcp.simulations.survey.running import survey_in_process
 from support.cli import run
-from support.surveys import GROUPED, TASK, noisy_line, query_of, raw_table, saved, settings_of
+from support.surveys import (
+    GROUPED,
+    TASK,
+    noisy_line,
+    query_of,
+    raw_table,
+    saved,
+    settings_of,
+    survey_in_process,
+)
 
 
 @pytest.fixture(scope="module")

@@ -20,17 +20,20 @@ from fedcp.server.federation import Federation, NoisySum
 from fedcp.server.jobs.survey.estimates import estimates
 from fedcp.server.jobs.survey.protocol import survey, wording
 from fedcp.simulations.runtimes.inprocess import DirectCalls, simulated_sites
-from support.surveys import GROUPED, TASK, exact_sum, noisy_line, query_of, settings_of
+from support.surveys import (
+    GROUPED,
+    TASK,
+    exact_sum,
+    noisy_line,
+    query_of,
+    settings_of,
+    survey_in_process,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*likely to drown")
 
 NAMES = ("a", "b", "c", "d")
 EVERYTHING = Allowance(calibrators=CALIBRATORS)
-
-
-def survey_in_process(datasets, task, settings, rng):
-    sites = simulated_sites(datasets, settings, rng)
-    return survey(Federation(DirectCalls(sites), list(sites), settings), task, settings)
 
 
 @pytest.fixture(scope="module")
