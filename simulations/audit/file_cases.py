@@ -50,7 +50,7 @@ def _calibration() -> Iterator[FileCase]:
     # Each person has two rows, of which one counts. The second pads the name with a no-break space.
     names = [f"id{n // 2}" + "\xa0" * (n % 2) for n in range(50)]
     by_note, cells = ReadOptions(person="note"), ("a", 0.9, 0.1)
-    people = [_HEADER, *((*cells, name) for name in names)]
+    people: list[Any] = [_HEADER, *((*cells, name) for name in names)]
     yield case("a raw byte in a person", people, *cells, "M\udcfcller", reading=by_note)
     people, raw = [_HEADER, *((*cells, name.encode()) for name in names)], (*cells, b"M\xfcller")
     yield case("a raw byte in a person, Parquet", people, *raw, write=as_parquet, reading=by_note)

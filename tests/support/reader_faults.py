@@ -3,21 +3,12 @@
 from dataclasses import replace
 
 import numpy as np
+import openpyxl
 import pyarrow as pa
 
 from fedcp.client.jobs import base
-from fedcp.common.tables import (
-    cases,
-    delimited,
-    formats,
-    numbers,
-    parquet,
-    read_table,
-    settling,
-    sheet,
-    workbooks,
-)
-from fedcp.common.tables.header import Header, is_value
+from fedcp.common.errors import InputError
+from fedcp.common.tables import Table, cases, parquet, read_table, settling
 
 
 def guessing_layout(monkeypatch, case):
@@ -25,22 +16,49 @@ def guessing_layout(monkeypatch, case):
     monkeypatch.setattr(base, "read_table", lambda path, *_, **__: read_table(path, case.reading))
 
 
+def guessing(monkeypatch, settings_for):
+    """The site overrides its config by `settings_for(path, options)`."""
+
+    def read(path, options, **_):
+        return read_table(path, replace(options, **settings_for(path, options)), guess=False)
+
+    monkeypatch.setattr(base, "read_table", read)
+
+
+def reads(path, options, **settings):
+    try:
+        return read_table(path, replace(options, **settings), guess=False)
+    except InputError:
+        return None
+
+
+def guessing_the_decimal_mark(monkeypatch, case):
+    def mark(path, options):
+        _, texts = reads(path, options).categories("target")
+        return {"decimal": "," if "," in "".join(texts) else "."}
+
+    guessing(monkeypatch, mark)
+
+
+def guessing_the_header(monkeypatch, case):
+    lower = {"header_line": 2, "columns": case.hostile}
+    guessing(monkeypatch, lambda *file: lower if reads(*file, **lower) else {})
+
+
+def guessing_the_encoding(monkeypatch, case):
+    guessing(monkeypatch, lambda *file: {} if reads(*file) else {"encoding": "cp1252"})
+
+
+def taking_the_longest_sheet(monkeypatch, case):
+    def longest(path, _):
+        with path.open("rb") as file:
+            return {"sheet": max(openpyxl.load_workbook(file), key=lambda s: s.max_row).title}
+
+    guessing(monkeypatch, longest)
+
+
 def trusting_one_cell(monkeypatch, case):
     monkeypatch.setattr(settling, "ENOUGH", 1)
-    monkeypatch.setattr(numbers, "ENOUGH", 1)
-    if not case.afresh:
-        guessing_layout(monkeypatch, case)
-
-
-def taking_the_fullest_header(monkeypatch, case):
-    def fullest(records, _):
-        names = [record for record in records if not any(map(is_value, record[1]))]
-        row, cells = max(names, key=lambda record: sum(map(bool, record[1])))
-        return Header(row, cells, sum(map(bool, cells)))
-
-    guessing_layout(monkeypatch, case)
-    monkeypatch.setattr(delimited, "find_header", fullest)
-    monkeypatch.setattr(workbooks, "find_header", fullest)
 
 
 def decoding_whole_columns(monkeypatch, case):
@@ -64,37 +82,19 @@ def scaling_all_probabilities(monkeypatch, case):
 
 
 def scaling_whole_columns(monkeypatch, case):
-    def guessed(cells, *more):
-        parsed, signed = parse(cells, *more), np.array(["%" in c for c in cells.to_pylist()])
-        return replace(parsed, values=parsed.values / np.where(signed.any() & ~signed, 100, 1))
+    def guessed(table, column, **more):
+        codes, texts = table.categories(column)
+        signed = np.array(["%" in text for text in texts])[codes]
+        return numbers(table, column, **more) / np.where(signed.any() & ~signed, 100, 1)
 
-    parse = sheet.parse_numbers
-    monkeypatch.setattr(sheet, "parse_numbers", guessed)
-
-
-def guessing_the_encoding(monkeypatch, case):
-    def guessed(data, *_, **__):
-        try:
-            return data.decode().encode(), "utf-8"
-        except UnicodeError:
-            return data.decode("cp1252").encode(), "cp1252"
-
-    monkeypatch.setattr(formats, "as_utf8", guessed)
-
-
-def taking_the_longest_sheet(monkeypatch, case):
-    def longest(pages, *_):
-        return max(pages, key=lambda page: len(list(page.rows(()))))
-
-    monkeypatch.setattr(workbooks, "_choose_sheet", longest)
+    numbers = Table.numbers
+    monkeypatch.setattr(Table, "numbers", guessed)
 
 
 FAULTS = {
-    "a decimal comma": trusting_one_cell,
-    "a decimal comma, workbook": trusting_one_cell,
+    "a row of names": guessing_the_header,
+    "a decimal comma": guessing_the_decimal_mark,
     "a decimal comma, at set-up": trusting_one_cell,
-    "a row of names": taking_the_fullest_header,
-    "a row of names, workbook": taking_the_fullest_header,
     "a row that lengthens a sheet": taking_the_longest_sheet,
     "a raw byte in a person": guessing_the_encoding,
     "a raw byte in a person, Parquet": decoding_whole_columns,
@@ -105,4 +105,4 @@ FAULTS = {
 
 def put_back(monkeypatch, case):
     """Plant the fault that `case` is there to catch."""
-    FAULTS.get(case.variant, guessing_layout)(monkeypatch, case)
+    FAULTS.get(case.variant.removesuffix(", workbook"), guessing_layout)(monkeypatch, case)
