@@ -86,19 +86,24 @@ def site(
     check: Annotated[
         bool, Option("--check", help="Check the config, key, ledger and rows, and contact nobody.")
     ] = False,
+    connect: Annotated[
+        bool, Option("--connect", help="With --check, also try the server. It spends nothing.")
+    ] = False,
     insecure: _Insecure = False,
 ) -> None:
     """Take part in a run, on the owner's terms, and write this site's own result."""
     from ...client.network.config import SiteConfig
-    from ...client.network.participation import participate, ready_agent
+    from ...client.network.participation import participate, ready_agent, try_server
 
     loaded = SiteConfig.load(
         _config_in(config, "site.toml"), server=server, out=out and out.resolve(), wait=wait
     )
     loaded = loaded if job is None else loaded.only(job)
     with _as_service():
-        if check:
+        if check or connect:
             ready_agent(loaded)
+            if connect:
+                say(try_server(loaded, insecure=insecure))
             say("The site is ready.")
             return
         for ending in participate(loaded, insecure=insecure, keep_serving=keep_serving):

@@ -13,6 +13,7 @@ from ...common.values import Fraction, Name, PositiveOrInfinite, Value
 from ..jobs.registry import JOBS
 from ..site.ledger import Budget
 from ..site.release import Dataset, Policy
+from .proxy import ProxyUrl
 from .reading import kept_reading
 
 __all__ = ["KEY_FILE", "LEDGER_FILE", "SiteConfig", "Terms"]
@@ -55,6 +56,7 @@ class Terms(Value):
 class SiteConfig(ConfigFile):
     name: Name
     server: Address
+    proxy: ProxyUrl | None = None
     authority: ConfigPath = Path("authority.pem")
     roster: ConfigPath = Path("roster.toml")
     state: ConfigPath = Path("state")

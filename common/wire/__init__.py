@@ -11,3 +11,4 @@ os.environ.update(
     FLWR_DISABLE_RUNTIME_DEPENDENCY_INSTALLATION="1",
 )
 os.environ.setdefault("GRPC_VERBOSITY", "NONE")  # fedcp reports failed connections itself
+os.environ.setdefault("GRPC_DNS_RESOLVER", "native")  # names mean what they do to other programs
