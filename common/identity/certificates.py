@@ -9,7 +9,7 @@ from pathlib import Path
 from cryptography import x509
 from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives import hashes, serialization
-from cryptography.hazmat.primitives.asymmetric import ec
+from cryptography.hazmat.primitives.asymmetric import ec, rsa
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 from ..errors import InputError
@@ -51,27 +51,62 @@ def issue_certificate(hosts: Iterable[str]) -> Issued:
 
 
 def read_certificate(path: Path) -> bytes:
-    """Return a PEM file of certificates, of which at least one is still valid."""
-    content = read_text(path).encode()  # gRPC cannot pass over a byte-order mark
-    try:
-        end = max(each.not_valid_after_utc for each in x509.load_pem_x509_certificates(content))
-    except ValueError:
-        raise InputError(f"{path} is not a certificate in PEM form") from None
-    if end < datetime.now(UTC):
-        raise InputError(f"the certificate {path} expired on {end:%Y-%m-%d}")
+    """Return a PEM file of authorities, of which at least one is still valid."""
+    content, authorities = _read_certificates(path)
+    _check_dates(authorities, str(path))
     return content
 
 
 def read_server_identity(certificate: Path, private_key: Path) -> tuple[bytes, bytes]:
-    """Return the key and the certificate chain, once they are known to belong together."""
-    chain, secret = read_certificate(certificate), read_text(private_key).encode()
+    """Return the key and the certificate chain, once it is known that gRPC can serve with them."""
+    content, chain = _read_certificates(certificate)
+    secret, own = read_text(private_key).encode(), chain[0]
+    _check_dates([own], str(certificate))
+    # A site may trust a later link directly, so only the lapse of the signer is sure to be fatal.
+    if signers := [each for each in chain[1:] if each.subject == own.issuer]:
+        _check_dates(signers, f"of the signer in {certificate}")
     try:
         key = serialization.load_pem_private_key(secret, password=None)
     except (ValueError, TypeError, UnsupportedAlgorithm):
         raise InputError(f"{private_key} is not an unencrypted private key in PEM form") from None
-    if x509.load_pem_x509_certificates(chain)[0].public_key() != key.public_key():
-        raise InputError(f"{private_key} is not the key of the certificate {certificate}")
-    return secret, chain
+    if own.public_key() != key.public_key():
+        raise InputError(
+            f"{private_key} is not the key of the certificate {certificate}, "
+            "in which the server's own must come first"
+        )
+    if kind := _unusable_kind(key):
+        raise InputError(
+            f"{private_key} is a key of the kind {kind}, with which gRPC cannot serve; "
+            "get a certificate for an RSA, P-256 or P-384 key"
+        )
+    return secret, content
+
+
+def _read_certificates(path: Path) -> tuple[bytes, list[x509.Certificate]]:
+    content = read_text(path).encode()  # gRPC cannot pass over a byte-order mark
+    try:
+        return content, x509.load_pem_x509_certificates(content)
+    except ValueError:
+        raise InputError(f"{path} is not a certificate in PEM form") from None
+
+
+def _check_dates(alternatives: list[x509.Certificate], name: str) -> None:
+    start = min(each.not_valid_before_utc for each in alternatives)
+    end = max(each.not_valid_after_utc for each in alternatives)
+    if end < datetime.now(UTC):
+        raise InputError(f"the certificate {name} expired on {end:%Y-%m-%d}")
+    if start > datetime.now(UTC):
+        raise InputError(f"the certificate {name} is not valid until {start:%Y-%m-%d %H:%M} UTC")
+
+
+def _unusable_kind(key: object) -> str | None:
+    """gRPC refuses most other keys. It loads Ed25519 and P-521, and then fails each handshake."""
+    if isinstance(key, ec.EllipticCurvePrivateKey):
+        usable = isinstance(key.curve, ec.SECP256R1 | ec.SECP384R1)
+        return None if usable else key.curve.name.replace("secp521r1", "P-521")
+    if isinstance(key, rsa.RSAPrivateKey):
+        return None
+    return type(key).__name__.removesuffix("PrivateKey")
 
 
 def _draft(subject: str, key: ec.EllipticCurvePrivateKey) -> x509.CertificateBuilder:
