@@ -1,25 +1,24 @@
 """Flower's gRPC transport, as a `Grid`. Every internal Flower import of the server is here.
 
 A frame travels in the transport's `get_properties` call. Nothing else of a reply is read, and
-its sender is the connection that it came on.
+its sender is the connection that it came on. One event loop serves every connection: Flower's own
+servicer takes threads for each, and buffers a peer's messages without limit.
 """
 
+import asyncio
 import itertools
+import sys
 import threading
-import time
-from collections.abc import Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from collections.abc import AsyncIterator, Coroutine, Iterable, Iterator
+from concurrent.futures import Future, wait
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import Any, TypeVar
 
 import grpc
 from flwr.app import Context, Error, Message, RecordDict
-from flwr.common import GetPropertiesIns
 from flwr.common.constant import SUPERLINK_NODE_ID, ErrorCode
-from flwr.proto.transport_pb2_grpc import add_FlowerServiceServicer_to_server
-from flwr.server.client_manager import SimpleClientManager
-from flwr.server.superlink.fleet.grpc_bidi.flower_service_servicer import FlowerServiceServicer
-from flwr.server.superlink.fleet.grpc_bidi.grpc_bridge import GrpcBridgeClosed
+from flwr.proto.transport_pb2 import ServerMessage
+from flwr.proto.transport_pb2_grpc import FlowerServiceServicer, add_FlowerServiceServicer_to_server
 from flwr.serverapp import Grid, ServerApp
 from flwr.supercore.run import Run
 from flwr.supercore.task_identity import TaskIdentity
@@ -28,53 +27,70 @@ from ...common.errors import InputError
 from ...common.limits import MAX_SITES
 from ...common.wire.flower import FIELD, GRPC_OPTIONS, LAST, content_of, frame_in
 
-__all__ = ["GrpcGrid", "listening"]
+__all__ = ["EXPIRED", "LOST", "GrpcGrid", "allow_open_files", "listening"]
 
-_CONNECTIONS = MAX_SITES + 100  # threads start only as they are needed
+# The codes with which any grid answers in a node's place.
+LOST = ErrorCode.NODE_UNAVAILABLE
+EXPIRED = ErrorCode.MESSAGE_UNAVAILABLE, ErrorCode.REPLY_MESSAGE_UNAVAILABLE
+
+_SPARE = 100  # for strangers, sites that come back, and the server's own files
+_CONNECTIONS = MAX_SITES + _SPARE
+_PARTING_SECONDS = 5
+_T = TypeVar("_T")
+_Call = tuple[Message, Future[Message]]  # a message, and its reply
 
 
 class _Servicer(FlowerServiceServicer):
-    """Flower's servicer, made to read one reply for each call: alone, it buffers without limit."""
-
-    def Join(self, request_iterator: Iterator[Any], context: grpc.ServicerContext) -> Iterator[Any]:
-        turn = threading.Semaphore(0)
-
-        def in_turn() -> Iterator[Any]:
-            with suppress(StopIteration, grpc.RpcError):
-                while turn.acquire() and context.is_active():
-                    yield next(request_iterator)
-
-        if context.add_callback(turn.release):
-            with suppress(GrpcBridgeClosed):
-                for call in super().Join(in_turn(), context):
-                    turn.release()
-                    yield call
-
-
-class _Connections(SimpleClientManager):
-    """Numbers each connection. A number is never used again."""
+    """Numbers each connection, and reads one reply for each call. No number is used again."""
 
     def __init__(self) -> None:
-        super().__init__()
-        self.nodes: dict[int, Any] = {}
+        self.nodes: dict[int, asyncio.Queue[_Call]] = {}
         self._numbers = itertools.count(SUPERLINK_NODE_ID + 1)
 
-    def register(self, client: Any) -> bool:
-        client.node_id = next(self._numbers)
-        self.nodes[client.node_id] = client
-        return True
+    def dispatch(self, calls: list[_Call]) -> None:
+        for message, reply in calls:
+            if waiting := self.nodes.get(message.metadata.dst_node_id):
+                waiting.put_nowait((message, reply))
+            else:
+                reply.set_result(_failure(message, LOST))
 
-    def unregister(self, client: Any) -> None:
-        self.nodes.pop(client.node_id, None)
+    async def Join(self, request_iterator: AsyncIterator[Any], context: Any) -> None:
+        node, waiting, unanswered = next(self._numbers), asyncio.Queue[_Call](), None
+        self.nodes[node], why = waiting, LOST
+        try:
+            while True:
+                message, reply = unanswered = await waiting.get()
+                call = ServerMessage()
+                call.get_properties_ins.config[FIELD].bytes = frame_in(message)
+                async with asyncio.timeout(message.metadata.ttl):
+                    await context.write(call)
+                    answer = await anext(request_iterator)
+                frame = answer.get_properties_res.properties[FIELD].bytes
+                reply.set_result(Message(content_of(frame), reply_to=message))
+                unanswered = None
+                if message.metadata.group_id == LAST:
+                    return
+        except TimeoutError:
+            why = ErrorCode.MESSAGE_UNAVAILABLE
+        except Exception:  # the stream ended, or held bytes that are not Flower's
+            pass
+        finally:  # gRPC cancels this task when the connection is lost
+            del self.nodes[node]
+            if unanswered:
+                unanswered[1].set_result(_failure(unanswered[0], why))
+            self.dispatch([waiting.get_nowait() for _ in range(waiting.qsize())])
+
+
+def _failure(message: Message, code: int) -> Message:
+    return Message(Error(code), reply_to=message)
 
 
 class GrpcGrid(Grid):
     """A node that has not replied by the end of a message's `ttl` is disconnected."""
 
-    def __init__(self, connections: _Connections, pool: ThreadPoolExecutor, port: int) -> None:
-        self.port = port
-        self._nodes, self._pool = connections.nodes, pool
-        self._pending: dict[str, Future[Message | None]] = {}
+    def __init__(self, servicer: _Servicer, loop: asyncio.AbstractEventLoop, port: int) -> None:
+        self.port, self._servicer, self._loop = port, servicer, loop
+        self._pending: dict[str, Future[Message]] = {}
         self._identifiers = map(str, itertools.count())
         self._run = Run.create_empty(0)
 
@@ -100,21 +116,22 @@ class GrpcGrid(Grid):
         return Message(content, dst_node_id, message_type, ttl=ttl, group_id=group_id)
 
     def get_node_ids(self) -> list[int]:
-        return list(self._nodes)
+        return list(self._servicer.nodes)
 
     def push_messages(self, messages: Iterable[Message]) -> list[str]:
-        identifiers = []
+        calls: dict[str, _Call] = {}
         for message, identifier in zip(messages, self._identifiers, strict=False):
             vars(message.metadata)["_message_id"] = identifier
-            self._pending[identifier] = self._pool.submit(self._call, message)
-            identifiers.append(identifier)
-        return identifiers
+            self._pending[identifier] = reply = Future[Message]()
+            calls[identifier] = message, reply
+        self._loop.call_soon_threadsafe(self._servicer.dispatch, list(calls.values()))
+        return list(calls)
 
     def pull_messages(self, message_ids: Iterable[str]) -> list[Message]:
         done = [
             each for each in message_ids if each in self._pending and self._pending[each].done()
         ]
-        return [reply for each in done if (reply := self._pending.pop(each).result()) is not None]
+        return [self._pending.pop(each).result() for each in done]
 
     def send_and_receive(
         self, messages: Iterable[Message], *, timeout: float | None = None
@@ -123,53 +140,73 @@ class GrpcGrid(Grid):
         wait([self._pending[each] for each in identifiers], timeout)
         return self.pull_messages(identifiers)
 
-    def _call(self, message: Message) -> Message | None:
-        """Return the reply, an error for a lost connection, or None for silence."""
-        about, start = message.metadata, time.monotonic()
-        if proxy := self._nodes.get(about.dst_node_id):
-            try:
-                asked = GetPropertiesIns({FIELD: frame_in(message)})
-                frame = proxy.get_properties(asked, about.ttl, None).properties.get(FIELD)
-                if about.group_id == LAST:
-                    self._disconnect(about.dst_node_id)
-                content = content_of(frame if isinstance(frame, bytes) else b"")
-                return Message(content, reply_to=message)
-            except Exception:  # a closed bridge, or whatever Flower's parser makes of bad bytes
-                self._disconnect(about.dst_node_id)
-        if time.monotonic() - start >= about.ttl:
-            return None
-        return Message(Error(ErrorCode.NODE_UNAVAILABLE), reply_to=message)
 
-    def _disconnect(self, node: int) -> None:
-        if proxy := self._nodes.pop(node, None):
-            proxy.bridge.close()
+def allow_open_files(sites: int) -> None:
+    """Raise this process's limit on open files, of which each site takes one, or refuse."""
+    if sys.platform == "win32":
+        return
+    import resource
+
+    soft, hard = (
+        _CONNECTIONS if limit == resource.RLIM_INFINITY else limit
+        for limit in resource.getrlimit(resource.RLIMIT_NOFILE)
+    )
+    if soft < (wanted := min(hard, _CONNECTIONS)):
+        with suppress(ValueError, OSError):  # macOS has a lower limit than it states
+            stated = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, stated))
+            soft = wanted
+    if soft < (needed := sites + _SPARE):
+        raise InputError(
+            f"{sites:,} sites need {needed:,} open files, and this process may have {soft:,}. "
+            f"Raise the hard limit: ulimit -n {needed} as root, LimitNOFILE in a systemd unit, "
+            "or --ulimit nofile for a container"
+        )
 
 
 @contextmanager
 def listening(address: str, identity: tuple[bytes, bytes] | None) -> Iterator[GrpcGrid]:
     """Accept sites, over TLS with the given key and certificate, or in plain text with None."""
     TaskIdentity.run_id, TaskIdentity.task_id, TaskIdentity.node_id = 0, 0, SUPERLINK_NODE_ID
-    connections = _Connections()
-    with ThreadPoolExecutor(_CONNECTIONS) as handlers, ThreadPoolExecutor(_CONNECTIONS) as callers:
-        server = grpc.server(
-            handlers,
-            maximum_concurrent_rpcs=_CONNECTIONS,
-            options=[*GRPC_OPTIONS, ("grpc.so_reuseport", 0)],
-        )
-        add_FlowerServiceServicer_to_server(_Servicer(connections), server)
+    servicer, loop = _Servicer(), asyncio.new_event_loop()
+    thread = threading.Thread(target=loop.run_forever, name="fedcp connections", daemon=True)
+
+    def in_loop(work: Coroutine[Any, Any, _T]) -> _T:
+        return asyncio.run_coroutine_threadsafe(work, loop).result()
+
+    thread.start()
+    try:
+        server, port = in_loop(_start(servicer, address, identity))
         try:
-            if identity is None:
-                port = server.add_insecure_port(address)
-            else:
-                port = server.add_secure_port(address, grpc.ssl_server_credentials([identity]))
-        except RuntimeError:
-            raise InputError(
-                f"cannot listen on {address}: the port is in use, or the host is not this machine"
-            ) from None
-        server.start()
-        try:
-            yield GrpcGrid(connections, callers, port)
+            yield GrpcGrid(servicer, loop, port)
         finally:
-            server.stop(grace=None).wait()
-            for proxy in list(connections.nodes.values()):
-                proxy.bridge.close()
+            in_loop(_stop(server))
+    finally:
+        loop.call_soon_threadsafe(loop.stop)
+        thread.join()
+        loop.close()
+
+
+async def _start(
+    servicer: _Servicer, address: str, identity: tuple[bytes, bytes] | None
+) -> tuple[grpc.aio.Server, int]:
+    options = [*GRPC_OPTIONS, ("grpc.so_reuseport", 0)]
+    server = grpc.aio.server(maximum_concurrent_rpcs=_CONNECTIONS, options=options)
+    add_FlowerServiceServicer_to_server(servicer, server)
+    try:
+        if identity is None:
+            port = server.add_insecure_port(address)
+        else:
+            port = server.add_secure_port(address, grpc.ssl_server_credentials([identity]))
+    except RuntimeError:
+        raise InputError(
+            f"cannot listen on {address}: the port is in use, or the host is not this machine"
+        ) from None
+    await server.start()
+    return server, port
+
+
+async def _stop(server: grpc.aio.Server) -> None:
+    await server.stop(grace=None)
+    if handlers := asyncio.all_tasks() - {asyncio.current_task()}:
+        await asyncio.wait(handlers, timeout=_PARTING_SECONDS)

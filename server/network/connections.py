@@ -28,11 +28,12 @@ from ...common.wire.frames import (
     encode,
     proof_statement,
 )
+from .adapter import EXPIRED, LOST
 
 __all__ = ["Connection", "Connections"]
 
 _log = logging.getLogger(__name__)
-_PAUSE = 0.05
+_SHORTEST_PAUSE, _LONGEST_PAUSE = 0.05, 1.0
 
 
 @dataclass(frozen=True)
@@ -64,12 +65,15 @@ class Connections:
     def wait_until(self, ready: Callable[[], bool], seconds: float) -> None:
         """Admit sites until `ready`, or until the time is up."""
         deadline = time.monotonic() + seconds
-        self._poll()
-        while not ready() and time.monotonic() < deadline:
+        while True:
+            began = time.monotonic()
+            self._poll()
+            if ready() or (now := time.monotonic()) >= deadline:
+                return
             if self._watch:
                 self._watch()
-            time.sleep(_PAUSE)
-            self._poll()
+            # A poll of SuperLink, or of many sites, is costly, and must leave time for the rest.
+            time.sleep(min(max(4 * (now - began), _SHORTEST_PAUSE), _LONGEST_PAUSE))
 
     def message(self, node: int, frame: bytes, *, last: bool = False) -> Message:
         group = LAST if last else None
@@ -87,8 +91,14 @@ class Connections:
             self.disconnect(site)
         for reply in replies:
             asked = self._challenges.pop(reply.metadata.reply_to_message_id, None)
-            if asked and asked[0] in nodes:
+            if not asked or asked[0] not in nodes:
+                continue
+            if not reply.has_error():
                 self._admit(*asked, frame_in(reply))
+            elif reply.error.code in (LOST, *EXPIRED):  # a slow SuperNode is no stranger
+                self._greeted.discard(asked[0])
+            else:
+                _log.info("A SuperNode could not run fedcp; its log says why.")
         self._greeted &= nodes
         self._challenges = {key: sent for key, sent in self._challenges.items() if sent[0] in nodes}
         self._doubles = {node: site for node, site in self._doubles.items() if node in nodes}

@@ -4,7 +4,7 @@ import logging
 from typing import Any
 
 from ..federation import Progress
-from .adapter import listening
+from .adapter import allow_open_files, listening
 from .app import Run, server_app
 from .config import ServerConfig
 
@@ -18,6 +18,7 @@ def serve(
 ) -> dict[str, Any]:
     """Run the config's job, write its pages, and return the report. `insecure` turns TLS off."""
     run = Run(config, progress)
+    allow_open_files(len(run.roster.sites))
     with listening(config.listen, None if insecure else config.tls_identity()) as grid:
         _log.info(
             "Listening on %s:%d, %s. The job is %s, and the roster's fingerprint %.32s.",

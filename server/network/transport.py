@@ -13,6 +13,7 @@ from ...common.validation import Ints
 from ...common.wire.flower import frame_in
 from ...common.wire.frames import REASONS, Ask, Declined, Dismissal, Result, decode_reply, encode
 from ..federation import Failure
+from .adapter import EXPIRED, LOST
 from .connections import Connections
 
 __all__ = ["GridTransport"]
@@ -38,11 +39,7 @@ class GridTransport:
             elif (reply := replies[site]) is None or reply.has_error():
                 links.disconnect(site)
                 self._cut_off.add(site)
-                answer = Failure(
-                    f"it did not answer within {links.timeout:g} s"
-                    if reply is None
-                    else "its connection was lost, or its reply was too large"
-                )
+                answer = Failure(self._silence(reply))
             else:
                 answer = _answer_in(frame_in(reply))
             if isinstance(answer, Failure):
@@ -83,6 +80,14 @@ class GridTransport:
         """Tell the sites that no result will come."""
         self._send(encode(Dismissal(why="abandoned")), self._links.by_site, last=True)
 
+    def _silence(self, reply: Message | None) -> str:
+        """Say why no frame came, from Flower's code. Its text may be a site's, and is not read."""
+        if reply is None or reply.error.code in EXPIRED:
+            return f"it did not answer within {self._links.timeout:g} s"
+        if reply.error.code == LOST:
+            return "its connection was lost, or its reply was too large"
+        return "its SuperNode could not run fedcp; that node's log says why"
+
     def _await(self, sites: Collection[str]) -> None:
         links = self._links
         links.wait_until(lambda: all(site in links.by_site for site in sites), self._rejoin_wait)
@@ -95,7 +100,9 @@ class GridTransport:
         nodes = {links.by_site[site].node: site for site in sites if site in links.by_site}
         messages = [links.message(node, frame, last=last) for node in nodes]
         arrived = links.grid.send_and_receive(messages, timeout=links.timeout) if nodes else ()
-        replies = {reply.metadata.src_node_id: reply for reply in arrived}
+        # SuperLink reports a lost node in its own name, so a reply is known by what it answers.
+        asked = {each.metadata.message_id: each.metadata.dst_node_id for each in messages}
+        replies = {asked.get(each.metadata.reply_to_message_id): each for each in arrived}
         for node, site in nodes.items():
             self.traffic[site]["received"] += len(frame)
             self.traffic[site]["sent"] += len(frame_in(replies[node])) if node in replies else 0

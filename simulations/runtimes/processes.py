@@ -79,13 +79,14 @@ def _run_on_grpc(
     command = [sys.executable, "-P", "-m", f"{__package__}.launcher", *modules]
     launcher = children.start("the sites", command)
 
-    from ...server.network.adapter import listening
+    from ...server.network.adapter import allow_open_files, listening
     from ...server.network.app import Run, server_app
     from ...server.network.config import ServerConfig
 
     with listening(f"{_HOST}:0", (tls.private_key, tls.certificate)) as grid:
         trial = trial_at(grid.port)
         run = Run(ServerConfig.load(trial.server), progress, watch=children.check)
+        allow_open_files(len(trial.sites))
         assert launcher.stdin is not None
         with suppress(BrokenPipeError):  # the watch then says why it ended
             launcher.stdin.write(json.dumps(list(map(str, trial.sites.values()))).encode() + b"\n")

@@ -7,7 +7,13 @@ import pytest
 
 from fedcp.common.limits import MAX_MESSAGE_BYTES
 from support.federations import edit
-from support.parties import PATIENCE, answer_with, die_before_sum, signal_in_round
+from support.parties import (
+    PATIENCE,
+    answer_with,
+    die_before_sum,
+    hurry_only_in_round,
+    signal_in_round,
+)
 
 KILLED = -signal.SIGKILL
 
@@ -30,14 +36,14 @@ def test_a_site_killed_in_a_round_costs_a_repeat_and_is_named(lab):
 
 
 def test_a_site_that_hangs_is_left_behind(lab):
-    lab.init("abcd", round_timeout=20)
-    server = lab.server()
+    lab.init("abcd", round_timeout=3)
+    server = lab.server(faults=[partial(hurry_only_in_round, 0)])
     sites = [lab.site(name) for name in "abc"]
     lab.site("d", faults=[partial(signal_in_round, 0, signal.SIGSTOP)])
     for party in (server, *sites):
         party.ends()
     report = lab.check_calibration("abc")
-    assert report["dropped"] == {"d": "it did not answer within 20 s"}
+    assert report["dropped"] == {"d": "it did not answer within 3 s"}
     assert report["repeated_rounds"] == 1
 
 

@@ -6,7 +6,7 @@ from functools import partial
 from fedcp.common.identity.certificates import issue_certificate
 from fedcp.common.identity.keys import SiteKey
 from support.federations import edit
-from support.parties import keep_proof, reserved_port, stay_silent
+from support.parties import keep_proof, reserved_port, start_clock_after, stay_silent
 
 
 def copy_of(lab, name, copy):
@@ -58,7 +58,7 @@ def test_strangers_replays_and_duplicates_are_turned_away_and_the_run_goes_on(la
 
 
 def test_sites_may_start_first_with_files_saved_on_windows(lab):
-    lab.init("abcd", wait=15)
+    lab.init("abcd", wait=0.5)
     encodings = dict(zip("abc", ("utf-8-sig", "utf-16", "cp1252"), strict=True))
     homes = {lab.home(name): encoding for name, encoding in encodings.items()}
     for home, encoding in (homes | {lab.server_config.parent: "utf-16"}).items():
@@ -69,7 +69,7 @@ def test_sites_may_start_first_with_files_saved_on_windows(lab):
     sites = [lab.site(name) for name in "abc"]
     for site in sites:
         site.says(f"No work from the server at {lab.address}: the connection was refused")
-    for party in (lab.server(), *sites):
+    for party in (lab.server(faults=[partial(start_clock_after, 3)]), *sites):
         assert "with TLS" in party.ends()
     assert lab.check_calibration("abc")["dropped"] == {"d": "it did not join"}
 

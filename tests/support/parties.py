@@ -176,21 +176,55 @@ def die_before_sum(number):
     GridTransport.exchange = doomed
 
 
+def hurry_only_in_round(number):
+    """Hold the sites to round_timeout in this round alone, so that it can be short."""
+    from fedcp.server.network.connections import Connections
+    from fedcp.server.network.transport import GridTransport
+
+    exchange, configured = GridTransport.exchange, []
+
+    def hurried(self, request):
+        self._links.timeout = configured[0] if request.round == number else PATIENCE
+        answers = exchange(self, request)
+        self._links.timeout = PATIENCE
+        return answers
+
+    def patient(self, *arguments, timeout, build=Connections.__init__, **options):
+        configured.append(timeout)
+        build(self, *arguments, timeout=PATIENCE, **options)
+
+    GridTransport.exchange, Connections.__init__ = hurried, patient
+
+
+def start_clock_after(joined):
+    """Let the server's wait begin once this many sites have joined, so that it can be short."""
+    from fedcp.server.network.connections import Connections
+
+    wait_until = Connections.wait_until
+
+    def later(self, ready, seconds):
+        Connections.wait_until = wait_until
+        self.wait_until(lambda: len(self.by_site) >= joined, PATIENCE)
+        self.wait_until(ready, seconds)
+
+    Connections.wait_until = later
+
+
 def record_arrivals(folder):
     """Save each connection's headers and messages, as gRPC hands them to the server."""
     from fedcp.server.network.adapter import _Servicer
 
     join = _Servicer.Join
 
-    def recorded(self, messages, context):
-        def copied():
+    async def recorded(self, messages, context):
+        async def copied():
             with (folder / os.urandom(8).hex()).open("w", buffering=1) as file:
                 print(repr(context.invocation_metadata()).encode().hex(), file=file)
-                for message in messages:
+                async for message in messages:
                     print(message.SerializeToString().hex(), file=file)
                     yield message
 
-        return join(self, copied(), context)
+        await join(self, copied(), context)
 
     folder.mkdir()
     _Servicer.Join = recorded
