@@ -33,10 +33,10 @@ def read_sites(
     """
     options = options or ReadOptions()
     kind = None if score is None else SCORE_KINDS[check_choice(score, "score", SCORE_KINDS)]
-    if groups and not options.group:
+    declared = [] if groups is None else [str(name) for name in groups]
+    if declared and not options.group:
         raise InputError("--groups needs --group-column")
     names = None if classes is None else [str(name) for name in classes]
-    declared = [str(name) for name in groups or ()]
     cases = read_site_cases(paths, options, kind=kind, classes=names, groups=declared)
     first = next(iter(cases.values()))
     classes = first.classes

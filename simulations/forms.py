@@ -53,7 +53,7 @@ def prepared(
     sites, remembered = as_sites(given), options.remembered()
     if estimator is not None:
         known = classes_of_estimator(estimator)
-        if declared and list(map(str, classes or ())) != list(known or ()):
+        if classes is not None and tuple(map(str, classes)) != known:
             raise InputError("an estimator brings its own classes, so leave classes= out")
         score, classes, declared = score or ("lac" if known else "absolute"), known, True
         sites = {name: _predicted(name, site, estimator) for name, site in sites.items()}
@@ -63,7 +63,7 @@ def prepared(
         sites, classes = from_lone_risks(sites, positive, classes)
     elif options.risk is None:
         remembered.pop("positive", None)
-    inferred = ["classes"] if classes and not declared else []
+    inferred = ["classes"] if classes is not None and not declared else []
     return Prepared(sites, score, classes, remembered, inferred)
 
 

@@ -109,7 +109,9 @@ def infer_task(
 ) -> tuple[Task, list[str]]:
     """Return the task, and the names of the public settings that had to be read off the rows."""
     inferred = []
-    if not groups and (given := [s.groups for s in sites.values() if s.groups is not None]):
+    if (groups is None or not len(groups)) and (
+        given := [s.groups for s in sites.values() if s.groups is not None]
+    ):
         groups = _values_in(given)
         inferred.append("groups")
     if score not in REGRESSION_SCORES:
@@ -135,7 +137,7 @@ def infer_task(
         classes=() if classes is None else [str(name) for name in classes],
         score_range=None if score_range is None else list(score_range),
         target_edges=() if target_edges is None else list(target_edges),
-        case_groups=[str(name) for name in groups or ()],
+        case_groups=() if groups is None else [str(name) for name in groups],
         **fields,
     )
     return task, inferred
