@@ -1,13 +1,20 @@
 """`fedcp demo`: the main job, on data that ship with the package."""
 
+import warnings
 from pathlib import Path
-from typing import Annotated, Any
+from statistics import fmean
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
+from ...common.errors import TooFewRowsWarning
 from .. import options
 from ..output import print_table, progress_bar, say
 from .simulate import held_out_cells
+
+if TYPE_CHECKING:
+    from ...simulations import Simulation
+    from ...simulations.demo import DemoSites
 
 __all__ = ["COMMANDS"]
 
@@ -22,36 +29,63 @@ def demo(
     seed: options.Seed = None,
     privacy: dict[str, Any],
 ) -> None:
-    """Calibrate five real field sites privately, offline.
+    """Calibrate real field sites privately, offline, and show what joining gains.
 
-    It fits one model of rodent species, and compares three ways to calibrate it: one pooled
-    threshold, each site alone, and the private federation.
+    One model of rodent species serves two studies. 24 small plots want every species covered;
+    they always run in this process. Five large sites want coverage overall, by --method and on
+    --runtime.
     """
     from ...common.messages.settings import PRIVATE_METHODS
     from ...common.validation import check_choice
     from ...simulations.demo import CREDIT, demo_sites, run_demo, write_demo_data
 
     check_choice(method, "--method", PRIVATE_METHODS)
+    shared = {"alpha": alpha, "seed": seed, **privacy}
     with progress_bar("Calibrating") as progress:
-        sites = demo_sites(seed or 0)
-        result = run_demo(
-            sites,
-            alpha=alpha,
-            method=method,
-            runtime=runtime,
-            seed=seed,
-            progress=progress,
-            **privacy,
-        )
-        result.save(out)
+        sites, plots = demo_sites(seed or 0), demo_sites(seed or 0, plots=True)
+        large = run_demo(sites, method=method, runtime=runtime, progress=progress, **shared)
+        with warnings.catch_warnings(action="ignore", category=TooFewRowsWarning):
+            small = run_demo(plots, class_conditional=True, **shared)
+        large.save(out)
+        small.save(out / "plots")
         write_demo_data(out / "data", sites)
 
-    held_out = result.report["held_out"]
-    say(
-        f"Five sites, one model of 12 rodent species. Each wants {100 - 100 * alpha:.4g}% coverage."
-    )
+    target = f"{100 - 100 * alpha:.4g}%"
+    say("24 field plots share a model of 12 rodent species, and each has labelled 150 animals.")
+    say(f"Each wants sets that hold the true species {target} of the time, for every species.")
+    say()
+    _print_plots(plots, small)
+    say()
+    say("Five large sites that want coverage only overall gain almost nothing by joining.")
     say("Held-out coverage (and mean set size):")
     say()
+    _print_sites(large)
+    say()
+    say(f"Pooling shares every row. The federation shares noisy sums, at δ = {privacy['delta']:g}.")
+    if small.report["simulated_noise"]:
+        say("The noise was seeded, so this run is a trial: it is not private.")
+    say(CREDIT)
+    say(f"Reports: {out / 'plots' / 'report.html'} and {out / 'report.html'}")
+
+
+def _print_plots(plots: "DemoSites", result: "Simulation") -> None:
+    from ...simulations.demo.run import species_coverage
+
+    spent = max(site.privacy["epsilon"] for site in result.sites.values())
+    lines = []
+    for name, method, epsilon in (
+        ("each plot alone", "alone", 0),
+        ("federated", "federated", spent),
+    ):
+        results = result.report["held_out"][method]
+        size = fmean(site["mean_size"] for site in results.values())
+        worst = min(species_coverage(plots, results).values())
+        lines.append([name, f"{size:.1f}", f"{worst:.1%}", f"{epsilon:.2f}"])
+    print_table(["", "species in a set", "coverage of the worst species", "ε spent"], lines)
+
+
+def _print_sites(result: "Simulation") -> None:
+    held_out = result.report["held_out"]
     print_table(
         ["site", "rows", *held_out, "ε spent"],
         (
@@ -64,12 +98,6 @@ def demo(
             for name, site in result.sites.items()
         ),
     )
-    say()
-    say(f"Pooling shares every row. The federation shares noisy sums, at δ = {privacy['delta']:g}.")
-    if result.report["simulated_noise"]:
-        say("The noise was seeded, so this run is a trial: it is not private.")
-    say(CREDIT)
-    say(f"Report: {out / 'report.html'}")
 
 
 COMMANDS = (demo,)

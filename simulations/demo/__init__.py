@@ -1,4 +1,4 @@
-"""The demo: five field sites of the Portal Project, each with its own mix of rodent species."""
+"""The demo: field sites of the Portal Project, each with its own mix of rodent species."""
 
 from .portal import CREDIT, DemoSites, demo_sites, write_demo_data
 from .run import run_demo

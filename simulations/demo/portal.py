@@ -19,26 +19,58 @@ CREDIT = "Data: Portal Project (Ernest, Brown, Valone, White and the field crews
 _DATA = files(__package__) / "portal_rodents.csv.gz"
 _TRAINING_ROWS = 3000
 _CALIBRATION_SHARE = 0.25  # of the other rows; the rest are held out
+_PLOT_ROWS = 150
 
 _Rows = dict[str, tuple[Floats, np.ndarray]]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class DemoSites:
-    """Each site's (probabilities, species), in two disjoint parts."""
+    """The demo's sites.
+
+    Attributes
+    ----------
+    classes : tuple of str
+        The species, in the order of the probabilities' columns.
+    calibration, held_out : dict
+        Each site's (probabilities, species), in two disjoint parts.
+    """
 
     classes: tuple[str, ...]
     calibration: _Rows
     held_out: _Rows
 
+    def __repr__(self) -> str:
+        return f"DemoSites(sites={len(self.calibration)}, classes={len(self.classes)})"
 
-def demo_sites(seed: int = 0) -> DemoSites:
-    """Fit the shared model, and split each site's other rows. `seed` picks the split."""
+
+def demo_sites(seed: int = 0, *, plots: bool = False) -> DemoSites:
+    """Fit the shared model, and split each site's other rows.
+
+    Parameters
+    ----------
+    seed : int
+        Picks the split.
+    plots : bool
+        Take the 24 plots as sites, each with 150 rows to calibrate on. By default the sites are
+        the five treatments of the plots, which calibrate on a quarter of their rows.
+
+    Returns
+    -------
+    DemoSites
+
+    Examples
+    --------
+    >>> demo_sites(plots=True)
+    DemoSites(sites=24, classes=12)
+    """
     from sklearn.linear_model import LogisticRegression
 
     with as_file(_DATA) as path:
         table = read_table(path)
-    (labels, classes), (sites, names) = table.categories("label"), table.categories("site")
+    labels, classes = table.categories("label")
+    sites, names = table.categories("plot" if plots else "site")
+    names = [f"plot-{name:0>2}" for name in names] if plots else names
     order = np.random.default_rng(check_count(seed, "seed", least=0)).permutation(len(table))
     training, rest = order[:_TRAINING_ROWS], order[_TRAINING_ROWS:]
     features = _features(table)
@@ -48,10 +80,15 @@ def demo_sites(seed: int = 0) -> DemoSites:
     probabilities[:, model.classes_] = model.predict_proba(features)
     species = np.array(classes)[labels]
 
-    def by_site(rows: np.ndarray) -> _Rows:
-        shares = {name: rows[sites[rows] == code] for code, name in enumerate(names)}
-        return {name: (probabilities[own], species[own]) for name, own in shares.items()}
+    def by_site(rows: np.ndarray, part: slice = slice(None)) -> _Rows:
+        shares = {name: rows[sites[rows] == code][part] for code, name in enumerate(names)}
+        return {
+            name: (probabilities[shares[name]], species[shares[name]]) for name in sorted(names)
+        }
 
+    if plots:
+        parts = by_site(rest, slice(_PLOT_ROWS)), by_site(rest, slice(_PLOT_ROWS, None))
+        return DemoSites(tuple(classes), *parts)
     cut = int(_CALIBRATION_SHARE * len(rest))
     return DemoSites(tuple(classes), by_site(rest[:cut]), by_site(rest[cut:]))
 
@@ -64,11 +101,20 @@ def _features(table: Table) -> Floats:
 
 
 def write_demo_data(folder: PathLike, sites: DemoSites | None = None) -> None:
-    """Write calibration.csv and held-out.csv (the model's outputs), and features.csv."""
+    """Write calibration.csv and held-out.csv (the model's outputs), and features.csv.
+
+    Parameters
+    ----------
+    folder : path-like
+    sites : DemoSites, optional
+        By default, `demo_sites()`.
+    """
     sites = sites or demo_sites()
     write_atomically(Path(folder) / "calibration.csv", _csv(sites.calibration, sites.classes))
     write_atomically(Path(folder) / "held-out.csv", _csv(sites.held_out, sites.classes))
-    write_atomically(Path(folder) / "features.csv", gzip.decompress(_DATA.read_bytes()))
+    lines = gzip.decompress(_DATA.read_bytes()).splitlines()
+    features = (line.rsplit(b",", 2)[0] + b"\n" for line in lines)  # less the year and the plot
+    write_atomically(Path(folder) / "features.csv", b"".join(features))
 
 
 def _csv(sites: Mapping[str, tuple[Floats, np.ndarray]], classes: tuple[str, ...]) -> str:

@@ -36,6 +36,16 @@ def test_the_demo_prints_three_results_and_the_cost_for_five_sites(demo):
     assert len(list((folder / "sites").iterdir())) == 5
 
 
+def test_the_demo_shows_small_plots_gaining_far_smaller_sets(demo):
+    lines = re.findall(r"^(?:each plot alone|federated) +([\d.]+) +([\d.]+)%", demo[1].stdout, re.M)
+    (alone, _), (together, worst) = np.array(lines, dtype=float)
+    assert together < 0.4 * alone
+    assert worst > 85
+    assert len(list((demo[0] / "plots" / "sites").iterdir())) == 24
+    with (demo[0] / "data" / "features.csv").open() as file:
+        assert file.readline() == "site,label,weight,hindfoot_length,sex,month\n"
+
+
 def test_the_report_needs_nothing_from_outside(demo):
     page = (demo[0] / "report.html").read_text(encoding="utf-8")
     links = re.findall(r'(?:src|href)="(.{0,5})', page)
