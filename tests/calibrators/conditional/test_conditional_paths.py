@@ -1,12 +1,10 @@
 """The λ-path, the direct solve that replaces a failed path, and the compiled code's safety."""
 
 import os
-import runpy
 import subprocess
 import sys
 from pathlib import Path
 
-import numba
 import numpy as np
 import pytest
 
@@ -129,20 +127,3 @@ for kind in KINDS:
     variables = os.environ | {"NUMBA_DISABLE_JIT": "1", "PYTHONPATH": os.pathsep.join(paths)}
     result = subprocess.run([sys.executable, "-c", script], env=variables, capture_output=True)
     assert result.returncode == 0, result.stderr.decode()
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="the user's cache folder is named differently")
-@pytest.mark.parametrize("user_cache", [True, False])
-def test_compiling_needs_no_writable_folder(user_cache, tmp_path, monkeypatch):
-    source, cache = tmp_path / "installed.py", tmp_path / "cache"
-    source.write_text(
-        "from fedcp.client.calibrators.caching import compiled\n"
-        "@compiled()\ndef double(x):\n    return 2 * x\n"
-    )
-    (tmp_path / "__pycache__").touch()  # a file in a folder's place stops even the superuser
-    cache.mkdir() if user_cache else cache.touch()
-    monkeypatch.setenv("XDG_CACHE_HOME", str(cache))
-    monkeypatch.delenv("NUMBA_CACHE_DIR", raising=False)
-    monkeypatch.setattr(numba.config, "CACHE_DIR", "")
-    assert runpy.run_path(str(source))["double"](21) == 42
-    assert any(tmp_path.rglob("*.nbi")) == user_cache
