@@ -11,6 +11,7 @@ __all__ = ["BandOutlierWarning", "BandRankWarning", "warn_if_capped", "warn_if_o
 
 _FEWEST_ROWS = 8
 _STANDS_OUT = 2.0
+_WORTH_A_WARNING = 0.01  # the share of some k(x, x) that a capped factor misses
 
 
 class BandOutlierWarning(FedcpWarning):
@@ -22,21 +23,22 @@ class BandRankWarning(FedcpWarning):
 
 
 def warn_if_capped(problem: FactoredRows) -> bool:
-    """Say which kernels the rank cap cut short, and return whether any was."""
+    """Return whether the rank cap cut a kernel short, and warn if it cut off much."""
+    factors = {"mean": problem.mean, "variance": problem.variance}
     cuts = [
         f"the {role} kernel's factor misses up to {100 * factor.left_out:.2g}% of k(x, x)"
-        for role, factor in (("mean", problem.mean), ("variance", problem.variance))
-        if factor is not None and factor.capped
+        for role, factor in factors.items()
+        if factor is not None and factor.left_out > _WORTH_A_WARNING
     ]
     if cuts:
         warnings.warn(
             f"the rank was capped at {problem.family.max_rank}: {' and '.join(cuts)}. The band "
-            "still holds every training row, and calibration stays valid. If much is missed, "
+            "still holds every training row, and calibration stays valid. To miss less, "
             "raise max_rank or lower the kernel's gamma",
             BandRankWarning,
             stacklevel=3,
         )
-    return bool(cuts)
+    return any(factor is not None and factor.capped for factor in factors.values())
 
 
 def warn_if_outlier(problem: FactoredRows, gamma: float, band: Band) -> int | None:

@@ -148,6 +148,12 @@ def test_capped_rank_is_reported_and_keeps_the_constraints(draw):
     assert capped.objective_ > band().fit(X, y, mean).objective_
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_cap_that_misses_little_gives_no_warning(draw):
+    X, y, mean = draw(80, 4)
+    assert PredictionBand(max_rank=40).fit(X, y, mean).rank_capped_
+
+
 def test_clarabel_stopping_early_is_an_error(draw, monkeypatch):
     settings = clarabel.DefaultSettings()
     settings.max_iter = 2
