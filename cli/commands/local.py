@@ -1,6 +1,8 @@
 """`fedcp local`: fit one of the four calibrators on a site's own file, or screen candidates."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager, nullcontext
+from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -13,13 +15,15 @@ from ...common.tables import ReadOptions
 from ...common.tables.names import listed
 from ...common.text import file_stems
 from .. import options
-from ..output import say, tell, write_table
+from ..output import progress_bar, say, tell, write_table
 
 if TYPE_CHECKING:
     from ...client.local import LocalCalibrator
     from ...client.local.files import OwnFile
 
 __all__ = ["COMMANDS", "column_flags", "name_list"]
+
+_COMPILED = ("conditional", "online")  # the others need not load numba
 
 
 def _in(panel: str, text: str, **more: Any) -> Any:
@@ -72,7 +76,7 @@ def _screening_flags(
 def local(
     *,
     file: Annotated[Path, Argument(metavar="FILE", help="The site's labelled rows.")],
-    calibrator: Annotated[str, Option(help=f"{either()}.")],
+    calibrator: Annotated[str, Option(help=f"{either()}.")] = "conditional",
     out: Annotated[
         Path | None,
         Option(metavar="FILE", help="The file to save, or a folder. By default, this folder."),
@@ -108,10 +112,24 @@ def local(
             refuse_to_replace(screening["selected"], inputs=inputs)
         _screen(own, calibrator, seed, **screening)
     if saves:
-        fitted = own.fit(calibrator, alpha=alpha, seed=seed)
+        with _compilation_shown() if calibrator in _COMPILED else nullcontext():
+            fitted = own.fit(calibrator, alpha=alpha, seed=seed)
         fitted.save(out)
         for line in _summary(fitted, out):
             (say if screening["screen"] is None else tell)(line)
+
+
+@contextmanager
+def _compilation_shown() -> Iterator[None]:
+    from ...client.calibrators.caching import on_compiling
+
+    @cache
+    def show() -> None:
+        tell("Compiling the calibrator for this machine. That takes about 10 s, and is done once.")
+        bars.enter_context(progress_bar("Compiling"))
+
+    with ExitStack() as bars, on_compiling(show):
+        yield
 
 
 def _summary(fitted: "LocalCalibrator", out: Path) -> list[str]:

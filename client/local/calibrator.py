@@ -19,6 +19,7 @@ from .tracking import Online
 __all__ = ["LocalCalibrator", "fitting_rows", "sets_within"]
 
 _KIND = "local-calibrator"
+_VERSION = 2  # version 1 had no hinges, scaled bumps or difficulty
 _METHODS: dict[str, Any] = {k.__name__.lower(): k for k in (Stable, Conditional, Band, Online)}
 _FEWEST_ROWS = 6
 _LARGEST = 1e100
@@ -101,12 +102,12 @@ class LocalCalibrator:
             "positive": self.positive,
             "state": state.pop("centring", {}) | state,
         }
-        write_document(path, _KIND, body, private=True, indent=None)
+        write_document(path, _KIND, body, version=_VERSION, private=True, indent=None)
 
     @classmethod
     def load(cls, path: PathLike) -> Self:
         """Open a file that `save` or `fedcp local` wrote."""
-        with open_document(path, _KIND) as document:
+        with open_document(path, _KIND, newest=_VERSION) as document:
             name = check_choice(document["calibrator"], "calibrator", CALIBRATORS)
             state = {"centring": document["state"]} | document["state"]
             loaded = cls(

@@ -1,7 +1,8 @@
 """The three calibrators for exchangeable rows, with defaults that suit a raw table.
 
-Each is fitted on complete rows in shuffled order. Scaling, categories, the mean and any tuning
-come from rows that give no score, so the coverage guarantee is the calibrator's own.
+Each is fitted on complete rows in shuffled order. Scaling, categories, the mean's terms, the model
+of the errors and any tuning come from rows that give no score. Given those rows the score is a
+fixed function, so the coverage guarantee is the calibrator's own, however badly they chose.
 """
 
 import warnings
@@ -9,6 +10,7 @@ from dataclasses import dataclass
 from typing import Annotated, Self
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from ...common.validation import Floats, check_positive
 from ..calibrators import HuberRidge, KernelConditional, PredictionBand, StableConformal
@@ -24,6 +26,8 @@ __all__ = ["Band", "Conditional", "Stable"]
 _MOST_PILOT_ROWS = 2000
 _MOST_CONDITIONAL_ROWS = 5000  # each cutoff costs time in proportion
 _FEWEST_TO_TUNE_BANDWIDTH = 100  # fewer rows cannot tell bandwidths apart
+_NEIGHBOURS = 3  # times √rows
+_TRIMMED_AT = 0.9  # it shapes the band only, so it need not follow α
 
 
 @dataclass(frozen=True)
@@ -86,7 +90,7 @@ class Conditional:
     def fit(cls, rows: Rows, alpha: float) -> Self:
         learning, rest = halves(rows)
         scored = rest.cut(_MOST_CONDITIONAL_ROWS)[0]
-        centring, points, residuals = Centring.learn(learning)
+        centring, points, residuals = Centring.learn_for_kernel(learning)
         groups = [] if learning.groups is None else common_levels(learning.groups, round(2 / alpha))
         gamma = median_gamma(points) if len(points) < _FEWEST_TO_TUNE_BANDWIDTH else None
         model = KernelConditional(alpha, gamma=gamma, random_state=0, n_jobs=1)
@@ -116,18 +120,37 @@ class Band:
     @classmethod
     def fit(cls, rows: Rows, alpha: float) -> Self:
         learning, scored = halves(rows)
-        centring, points, residuals = Centring.learn(learning)
-        # The band must hold every residual that it learns from, so one outlier would shape it.
-        reach = 1.5 * np.quantile(np.abs(residuals), 1 - min(alpha, 0.1)) or np.inf
+        centring, points, residuals = Centring.learn_for_kernel(learning)
+        inputs = _band_inputs(centring, points)
         with warnings.catch_warnings(action="ignore", category=BandOutlierWarning):
             model = PredictionBand(alpha).fit(
-                points, residuals.clip(-reach, reach), np.zeros(len(points))
+                inputs, _trimmed(residuals, inputs), np.zeros(len(inputs))
             )
         points, centres = centring(scored)
-        return cls(centring, model.conformalize(points, scored.targets, centres))
+        return cls(
+            centring, model.conformalize(_band_inputs(centring, points), scored.targets, centres)
+        )
 
     def intervals(self, rows: Rows, seed: int) -> Floats:
-        return self.model.predict_interval(*self.centring(rows))
+        points, centres = self.centring(rows)
+        return self.model.predict_interval(_band_inputs(self.centring, points), centres)
+
+
+def _band_inputs(centring: Centring, points: Floats) -> Floats:
+    """Return the centre and the expected error alone, where they were learnt."""
+    return points[:, :2] if centring.difficulty else points
+
+
+def _trimmed(residuals: Floats, inputs: Floats) -> Floats:
+    """Cut each residual at a quantile of its neighbours'.
+
+    The band must hold every residual that it learns from. Uncut, it would follow the outliers, and
+    cut at one height, it would be flat.
+    """
+    count = min(len(inputs), round(_NEIGHBOURS * len(inputs) ** 0.5))
+    neighbours = np.argsort(cdist(inputs, inputs), axis=1, kind="stable")[:, :count]
+    reach = np.quantile(np.abs(residuals)[neighbours], _TRIMMED_AT, axis=1)
+    return residuals.clip(-reach, reach)
 
 
 def _linear(rows: Rows, groups: list[str]) -> Floats:

@@ -6,6 +6,7 @@ import stat
 import subprocess
 import sys
 
+import numba
 import numpy as np
 import pandas as pd
 import pytest
@@ -83,10 +84,11 @@ for command in {commands!r}:
         assert np.array_equal(written, calibrator.intervals(new.rows)), name
 
 
+@pytest.mark.parametrize("version", ["local-v1", "local-v2"])
 @pytest.mark.parametrize("name", CALIBRATORS)
-def test_a_file_of_format_1_gives_the_intervals_that_it_always_gave(fixtures, name):
-    cases = fixtures / "local-v1" / "cases.csv"
-    intervals = predicted(fixtures / "local-v1" / f"{name}.json", cases)
+def test_a_saved_file_gives_the_intervals_that_it_always_gave(fixtures, name, version):
+    cases = fixtures / version / "cases.csv"
+    intervals = predicted(fixtures / version / f"{name}.json", cases)
     expected = pd.read_csv(cases)[[f"{name}_lower", f"{name}_upper"]]
     np.testing.assert_allclose(intervals, expected, rtol=1e-8)
 
@@ -188,15 +190,17 @@ def test_bad_input_is_named_and_nothing_is_written(folder, monkeypatch, flags, c
     assert {path: path.stat().st_mtime_ns for path in folder.iterdir()} == before
 
 
-@pytest.mark.parametrize("name", CALIBRATORS)
-def test_a_damaged_file_is_refused_by_name(fixtures, tmp_path, name):
-    whole, path = (fixtures / "local-v1" / f"{name}.json").read_text(), tmp_path / "broken.json"
+@pytest.mark.parametrize(
+    ("version", "name"), [*(("local-v1", name) for name in CALIBRATORS), ("local-v2", "band")]
+)
+def test_a_damaged_file_is_refused_by_name(fixtures, tmp_path, version, name):
+    whole, path = (fixtures / version / f"{name}.json").read_text(), tmp_path / "broken.json"
     fields = [("state", key) for key in json.loads(whole)["state"]] + [(None, "layout")]
     for (part, key), wrong in ((field, w) for field in fields for w in ({"a": 1}, [[1.0]], -1)):
         document = json.loads(whole)
         (document[part] if part else document)[key] = wrong
         path.write_text(json.dumps(document))
-        done = run("predict", path, fixtures / "local-v1" / "cases.csv")
+        done = run("predict", path, fixtures / version / "cases.csv")
         assert done.returncode and "broken.json" in done.stderr, (key, wrong, done.stderr)
 
 
@@ -207,6 +211,22 @@ def test_the_default_file_is_named_for_the_site(tmp_path, monkeypatch):
     assert json.loads((tmp_path / "north-stable.json").read_text())["rows"] == 50
     assert "2 sites" in succeed("local", "rows.csv", "--calibrator", "stable").stderr
     assert json.loads((tmp_path / "rows-stable.json").read_text())["rows"] == 100
+
+
+def test_the_default_is_conditional_and_says_when_it_compiles(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    saved(raw_table(100), tmp_path / "rows.csv")
+    succeed("local", "rows.csv")
+    document = json.loads((tmp_path / "rows-conditional.json").read_text())
+    assert (document["calibrator"], document["format_version"]) == ("conditional", 2)
+    assert "Compiling" not in succeed("local", "rows.csv").stderr
+
+    def fit_after_compiling(*arguments, fit=OwnFile.fit, **options):
+        assert [numba.njit(lambda: 1)() for _ in range(2)] == [1, 1]
+        return fit(*arguments, **options)
+
+    monkeypatch.setattr(OwnFile, "fit", fit_after_compiling)
+    assert succeed("local", "rows.csv").stderr.count("Compiling") == 1
 
 
 def test_another_alpha_is_refused(folder):

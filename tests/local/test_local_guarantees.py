@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from sklearn.linear_model import RidgeCV
 
-from fedcp.client.local import LocalCalibrator, mean
+from fedcp.client.calibrators.saving import state_of
+from fedcp.client.local import LocalCalibrator, mean, methods
 from fedcp.client.local.rows import Rows
 from fedcp.client.local.screening import screen
 from fedcp.common.conformal.layout import Layout
@@ -59,6 +60,58 @@ def test_the_ridge_fit_and_its_residuals_are_those_of_leaving_one_out():
     oracle.fit(points, targets)
     assert model(points) == pytest.approx(oracle.predict(points))
     assert np.abs(residuals).mean() == pytest.approx(-oracle.best_score_)
+
+
+def wide_table(count, signal, noise=lambda X: 1):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(count, 15))
+    return Rows.from_arrays(X, signal(X) + noise(X) * rng.normal(size=count))
+
+
+@pytest.mark.parametrize(
+    "signal",
+    [lambda X: 3 * np.sin(2 * X[:, 7]), lambda X: 2 * X[:, 3] * X[:, 9] + X[:, 0]],
+    ids=["curve", "interaction"],
+)
+def test_the_mean_finds_what_a_few_of_many_columns_do(signal):
+    """The noise has a deviation of 1, and a linear fit leaves over 2."""
+    old, new = wide_table(1500, signal).cut(500)
+    model, _ = mean.MeanModel.fit(old.numeric, old.targets)
+    assert np.std(new.targets - model(new.numeric)) < 1.35
+
+
+def test_a_columns_relevance_is_the_slope_along_it():
+    rng = np.random.default_rng(0)
+    points, knots = rng.normal(size=(30, 3)), np.array([-0.5, 0.5, 0.0])
+    model = mean.MeanModel(points[:4], 0.3, rng.normal(size=10), 1.0, [2, 2, 0], knots)
+    slopes = [(model(points + step) - model(points - step)) / 2e-6 for step in 1e-6 * np.eye(3)]
+    sizes = np.linalg.norm(slopes, axis=1)
+    assert model._relevance(points) == pytest.approx(sizes / sizes.max())
+
+
+@pytest.mark.parametrize("given", [True, False])
+@pytest.mark.parametrize("name", ["conditional", "band"])
+def test_coverage_is_even_where_noise_grows_with_the_prediction(name, given):
+    """One width covers 65% of the top fifth. These cover 84%, with a deviation of 3% a fit."""
+
+    def level(X):
+        return X.sum(axis=1) / 4
+
+    rows = wide_table(2400, lambda X: 3 * level(X), lambda X: np.exp(0.6 * level(X)))
+    old, new = replace(rows, predictions=3 * level(rows.numeric) if given else None).cut(900)
+    lower, upper = LocalCalibrator.fit(name, old, Layout(prediction=given)).intervals(new).T
+    covered = ((lower <= new.targets) & (new.targets <= upper))[level(new.numeric).argsort()]
+    assert covered.reshape(5, -1).mean(axis=1).min() > 0.75
+
+
+@pytest.mark.parametrize("method", [methods.Stable, methods.Conditional, methods.Band])
+def test_no_scored_row_has_a_say_in_the_choice_of_model(method):
+    rows = wide_table(120, lambda X: np.abs(X[:, 0]))
+    scored = np.arange(120) >= (40 if method is methods.Stable else 60)
+    other = Rows.from_arrays(rows.numeric + scored[:, None], rows.targets + 5 * scored)
+    fits = [state_of(method.fit(some, 0.1)) for some in (rows, other)]
+    np.testing.assert_equal(fits[0]["centring"], fits[1]["centring"])
+    assert str(fits[0]["model"]) != str(fits[1]["model"])
 
 
 def test_no_person_lies_on_both_sides_of_a_split():
