@@ -30,6 +30,9 @@ def server(
     listen: Annotated[str | None, Option(metavar="HOST:PORT", help="Where to listen.")] = None,
     out: _Out = None,
     wait: _Wait = None,
+    superlink: Annotated[
+        str | None, Option(metavar="NAME", help="Run on this connection of Flower's config.")
+    ] = None,
     insecure: _Insecure = False,
 ) -> None:
     """Run one job with the sites of the roster.
@@ -38,6 +41,7 @@ def server(
     """
     from ...server.network.config import ServerConfig
     from ...server.network.serve import serve
+    from ...server.network.submission import submit
 
     loaded = ServerConfig.load(
         _config_in(config, "server.toml"),
@@ -47,7 +51,10 @@ def server(
         wait=wait,
     )
     with _as_service():
-        report = serve(loaded, insecure=insecure)
+        if superlink is None:
+            report = serve(loaded, insecure=insecure)
+        else:
+            report = submit(_config_in(config, "server.toml"), loaded, superlink)
     say(report["summary"])
     print_table(
         ["site", "took part", "ε spent"],

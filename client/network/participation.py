@@ -7,13 +7,12 @@ import time
 from collections.abc import Iterator
 
 from ...common.errors import FedcpError, InputError, LedgerError, ProtocolError
-from ...common.files.atomic import check_writable
 from ...common.identity.certificates import read_certificate
 from ...common.wire.frames import Hello, decode_call
 from ..jobs.registry import specs
 from .adapter import Route, first_call, visit
 from .agent import Agent, Dismissed
-from .app import client_app
+from .app import client_app, ready_agent
 from .config import SiteConfig
 
 __all__ = ["participate", "ready_agent", "try_server"]
@@ -22,24 +21,6 @@ _log = logging.getLogger(__name__)
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 2.0
 _SHORTEST_ATTEMPT, _LONGEST_CHECK = 5.0, 20.0
 _PROXY_VARIABLES = "https_proxy", "HTTPS_PROXY", "grpc_proxy"
-
-
-def ready_agent(config: SiteConfig) -> Agent:
-    """Return an agent whose key, roster, ledger, rows and output folder are all usable."""
-    agent = Agent(config)
-    for job in config.jobs:
-        agent.dataset(job)
-    agent.ledger.try_write()
-    check_writable(config.out)
-    _log.info(
-        "%r allows: %s. It has spent ε = %.4g of %g. The roster's fingerprint is %.32s.",
-        config.name,
-        ", ".join(config.jobs),
-        agent.ledger.epsilon(),
-        config.privacy.budget,
-        agent.roster.fingerprint,
-    )
-    return agent
 
 
 def try_server(config: SiteConfig, *, insecure: bool = False) -> str:

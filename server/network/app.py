@@ -18,6 +18,7 @@ from ..jobs.registry import JOBS
 from .config import ServerConfig
 from .connections import Connections
 from .rejoining import RejoiningFederation
+from .submission import host
 from .transport import GridTransport
 
 __all__ = ["Run", "app", "server_app"]
@@ -96,5 +97,15 @@ def server_app(run_for: Callable[[Context], Run]) -> ServerApp:
     return built
 
 
-# For SuperLink, where the run's `config` setting is the path of the server's config.
-app = server_app(lambda context: Run(ServerConfig.load(str(context.run_config["config"]))))
+app = ServerApp()  # for SuperLink, where the run's `config` is the path of the server's config
+
+
+@app.main()
+def _on_superlink(grid: Grid, context: Context) -> None:
+    def conduct(config: ServerConfig) -> dict[str, Any]:
+        run = Run(config)
+        run.conduct(grid)
+        run.job.write_report(config.out, run.report)
+        return run.report
+
+    host(context.run_config, conduct)

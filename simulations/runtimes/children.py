@@ -31,6 +31,7 @@ class Children:
             "PATH": os.pathsep.join([sysconfig.get_path("scripts"), *os.get_exec_path()]),
             "PYTHONPATH": os.pathsep.join(map(os.path.abspath, filter(None, _python_path()))),
             "FLWR_HOME": str(folder / "flower"),
+            "FLWR_SUPEREXEC_TASK_POLL_INTERVAL": "0.3",
             "no_proxy": "*",
             **dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1"),
         }

@@ -17,23 +17,6 @@ __all__ = ["run_on_superlink"]
 _HOST = "127.0.0.1"
 _START_SECONDS = 300
 _MOST_SITES = 20  # each takes three processes
-_PROJECT = """\
-[project]
-name = "fedcp-run"
-version = "1.0.0"
-description = "Points at the installed fedcp"
-license = "MIT"
-
-[tool.flwr.app]
-publisher = "fedcp"
-
-[tool.flwr.app.components]
-serverapp = "fedcp.server.network.app:app"
-clientapp = "fedcp.client.network.app:app"
-
-[tool.flwr.app.config]
-config = {config}
-"""
 _CONNECTION = """\
 [superlink]
 default = "trial"
@@ -69,24 +52,17 @@ def run_on_superlink(children: Children, trial: Trial) -> dict[str, Any]:
         joining = ["--superlink", link, "--root-certificates", authority, "--node-config", setting]
         children.start(f"SuperNode {number}", ["flower-supernode", *local, port, *joining])
 
-    app = children.folder / "app"
-    write_atomically(app / "pyproject.toml", _PROJECT.format(config=_quoted(trial.server)))
+    from ...server.network.config import ServerConfig
+    from ...server.network.submission import Submission
+
+    submission = Submission(children.folder / "app", trial.server, ServerConfig.load(trial.server))
     connection = _CONNECTION.format(address=link, authority=_quoted(authority))
     write_atomically(children.folder / "flower" / "config.toml", connection)
-    run = children.start("the run", ["flwr", "run", app, "trial", "--stream"])
-    report = home / "results" / "report.json"
-    while run.poll() is None and not report.exists():
+    run = children.start("the run", submission.command("trial"))
+    while run.poll() is None and not submission.ending.exists():
         children.check()
         time.sleep(0.2)
-    if not report.exists():  # `flwr run` succeeds even when the app fails
-        raise ProtocolError(f"the run on SuperLink failed: {children.last_words('the run')}")
-    saved = json.loads(report.read_bytes(), object_hook=_with_infinities)
-    return {key: value for key, value in saved.items() if key not in ("kind", "format_version")}
-
-
-def _with_infinities(fields: dict[str, Any]) -> dict[str, Any]:
-    costs = ("epsilon", "epsilon_if_all_collude", "rho")
-    return {k: float(v) if k in costs and v == "inf" else v for k, v in fields.items()}
+    return submission.report(children.last_words("the run"))
 
 
 def _quoted(path: Path) -> str:
