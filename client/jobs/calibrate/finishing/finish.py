@@ -10,7 +10,7 @@ from .....common.messages.settings import Settings
 from .....common.validation import Floats
 from ....calibration import Calibration
 from ..dataset import ScoreDataset
-from .alone import alpha_levels, split_conformal
+from .alone import alpha_levels, conformal_ranks, floor_ranks, order_statistics, split_conformal
 from .blend import blend
 from .bounds import OWN_SHARE, federated_bound, own_bound
 from .curves import class_tails
@@ -32,7 +32,21 @@ def finish(outcome: Outcome, site: str, dataset: ScoreDataset) -> Calibration:
     else:
         calibration = _whole(outcome.release, outcome.settings, site, dataset)
     calibration = dataset.labelled(calibration, outcome.settings)
+    if calibration.stays_at_site:
+        calibration = _floored(calibration, dataset)
     return replace(calibration, site=site, notes=notes_on(calibration, outcome, site))
+
+
+def _floored(calibration: Calibration, dataset: ScoreDataset) -> Calibration:
+    """Keep each threshold at or above an order statistic of the own rows that it serves."""
+    samples = [rows.ordered for rows in dataset.rows.split(calibration.table.shape[1])]
+    rule = conformal_ranks if calibration.guarantee == "exact" else floor_ranks
+    ranks = [rule(len(scores), tuple(calibration.alphas)) for scores in samples]
+    lowest = np.column_stack(list(map(order_statistics, samples, ranks)))
+    floors = np.column_stack(ranks) / [len(scores) + 1 for scores in samples]
+    calibration = replace(calibration, table=np.fmax(calibration.table, lowest), floors=floors)
+    floor = f" Whatever others sent, mean coverage is at least {np.min(calibration.floor):.1%}."
+    return replace(calibration, statement=calibration.statement + floor)
 
 
 def _whole(
