@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from ..common.errors import InputError
-from ..common.files.atomic import refuse_existing, write_atomically
+from ..common.files.atomic import refuse_existing, warn_if_exposed, write_atomically
 from ..common.files.config_values import host_of, write_config
 from ..common.identity.certificates import Issued, issue_certificate
 from ..common.identity.keys import PublicKey
@@ -65,6 +65,7 @@ def write_server(
 ) -> None:
     """Write the folder of a server that runs the first job of `tables`. The config comes last."""
     write_atomically(folder / "server.key", tls.private_key, private=True)
+    warn_if_exposed(folder / "server.key")
     write_atomically(folder / "server.pem", tls.certificate)
     write_atomically(folder / "authority.pem", tls.authority)
     roster.save(folder / "roster.toml")

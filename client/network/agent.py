@@ -150,6 +150,7 @@ class Agent:
             policy=self.config.privacy.policy,
             noise=self._noise,
             masks=self._masks,
+            job=ask.job,
         )
         try:
             return site.release(ask.request)

@@ -11,11 +11,13 @@ import numpy as np
 
 from ...common.errors import RefusalError
 from ...common.messages.request import Request
+from ...common.privacy.accounting import Event
 from ...common.privacy.floating import SecureGaussian
 from ...common.privacy.noise import Noise
 from ...common.queries import Query
 from ...common.validation import Ints, check_count
-from .ledger import Ledger
+from .approval import Approval, UnapprovedError
+from .ledger import Budget, Ledger, Release
 
 __all__ = ["Dataset", "Masks", "PartitionedDataset", "Policy", "Site"]
 
@@ -27,6 +29,8 @@ class Policy:
     min_sites: int = 3  # the fewest sites, this one included, in a secure sum
     colluders: int = 1  # how many other sites may side with the server
     allow_no_noise: bool = False
+    max_per_run: Budget | None = None
+    approve_each_run: bool = False
 
     def __post_init__(self) -> None:
         check_count(self.min_sites, "min_sites", least=2)
@@ -76,16 +80,33 @@ class Site:
     noise: Noise
     masks: Masks
     sgd_noise: Noise = field(default_factory=SecureGaussian)
+    job: str = ""  # the one that `dataset` serves
+    approval: Approval | None = None
 
     def release(self, request: Request) -> Ints:
-        """Check, charge the ledger, sum over the rows, add noise, and mask."""
+        """Check, make the answer, and record it with its charge. Only then may it leave.
+
+        The very same request gets the same bytes again, which tell nothing new. One that differs
+        in any way has other masks and fresh noise, and is charged in full.
+        """
         self._check(request)
-        query, cost = request.query, request.cost
-        if isinstance(self.dataset, PartitionedDataset):
-            partition, part = self.dataset.scope(query)
-            cost = replace(cost, partition=partition, part=part)
-        self.ledger.charge(cost, request.context, run=request.run, query=query.kind)
-        noise = self.sgd_noise if cost.sampled else self.noise
+        limits = self._limits(request)
+        if (answer := self.ledger.answer_to(request.context)) is not None:
+            return answer
+        cost = self._cost(request)
+        self.ledger.admit(cost, run=request.run, limits=limits)
+        try:
+            answer = self._answer(request)
+        except Exception:  # the server hears of a failure, so it gets no free second try
+            self._charge(request, cost, limits, None)
+            raise
+        self._charge(request, cost, limits, answer)
+        return answer
+
+    def _answer(self, request: Request) -> Ints:
+        """Sum over the rows, add noise, and mask."""
+        query = request.query
+        noise = self.sgd_noise if request.cost.sampled else self.noise
         answer = np.zeros(query.length, dtype=np.int64)
         for _ in range(query.steps):
             exact = self.dataset.total(query, self.name, answer)
@@ -106,3 +127,32 @@ class Site:
                 )
             self.masks.check(request)
         self.dataset.check(request.query)
+
+    def _limits(self, request: Request) -> list[Budget]:
+        """Return what the request's run may cost, or refuse a run that lacks its approval."""
+        limits = [self.policy.max_per_run] if self.policy.max_per_run else []
+        if not self.policy.approve_each_run:
+            return limits
+        if self.approval is None:
+            raise UnapprovedError("the owner has not approved this run")
+        self.approval.check(self.job, request)
+        return [*limits, self.approval.limit]
+
+    def _cost(self, request: Request) -> Event:
+        if not isinstance(self.dataset, PartitionedDataset):
+            return request.cost
+        partition, part = self.dataset.scope(request.query)
+        return replace(request.cost, partition=partition, part=part)
+
+    def _charge(
+        self, request: Request, cost: Event, limits: list[Budget], answer: Ints | None
+    ) -> None:
+        """The ledger checks again as it writes, in case another process got there first."""
+        self.ledger.charge(
+            cost,
+            request.context,
+            run=request.run,
+            query=request.query.kind,
+            limits=limits,
+            release=Release(self.job, request, answer),
+        )

@@ -8,7 +8,7 @@ from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
 
-from ..files.atomic import PathLike
+from ..files.atomic import PathLike, warn_if_exposed
 from ..files.documents import open_document, write_document
 
 __all__ = ["PublicKey", "SiteKey"]
@@ -75,6 +75,7 @@ class SiteKey:
             "agreement": self._agreement.private_bytes_raw().hex(),
         }
         write_document(path, "site-key", halves, private=True)
+        warn_if_exposed(path)
 
     @classmethod
     def load(cls, path: PathLike) -> Self:

@@ -4,6 +4,7 @@ from abc import abstractmethod
 from typing import Any, ClassVar
 
 from ..messages.settings import Privacy
+from ..queries import Query
 from ..values import Value
 from .choices import Choices
 
@@ -36,3 +37,11 @@ class Job(Value):
     @classmethod
     def settings_from(cls, choices: Choices) -> Privacy:
         return choices.settings
+
+    def plain_words(self) -> tuple[str, str]:
+        """Tell an owner who is asked to approve the run what it is for, and what will leave."""
+        return f"Run the job {self.name}.", "Noisy sums over this site's rows."
+
+    def covers(self, query: Query) -> bool:
+        """Say whether a run with these settings may ask this, beyond what its dataset checks."""
+        return True

@@ -5,10 +5,12 @@ from typing import Any, Literal
 from ..conformal.task import Task
 from ..messages.outcome import Outcome
 from ..messages.settings import Settings
+from ..queries import PinballGradient, Query
+from ..reports.thresholds import aim
 from .base import Job
 from .choices import Choices
 
-__all__ = ["CalibrateJob"]
+__all__ = ["CalibrateJob", "calibration_asks", "calibration_sends"]
 
 
 class CalibrateJob(Job):
@@ -21,3 +23,25 @@ class CalibrateJob(Job):
     @classmethod
     def agreed_from(cls, choices: Choices) -> dict[str, Any]:
         return choices.task()
+
+    def plain_words(self) -> tuple[str, str]:
+        purpose = f"Calibrate the model for {aim(self.settings.model_dump(), self.task)}."
+        return purpose, f"Noisy {calibration_sends(self.settings)}."
+
+    def covers(self, query: Query) -> bool:
+        return calibration_asks(self.settings, query)
+
+
+def calibration_sends(settings: Settings) -> str:
+    """Say in plain words what a site's answers are, when it calibrates with these settings."""
+    counts = "counts of rows, by label and by range of the model's score"
+    pulls = ", and sums that move each site's threshold"
+    return counts + pulls * (settings.method == "dp-fedavg")
+
+
+def calibration_asks(settings: Settings, query: Query) -> bool:
+    """Say whether a calibration with these settings may ask this."""
+    if not isinstance(query, PinballGradient):
+        return True
+    asked = "dp-fedavg", query.alpha, query.local_steps
+    return asked == (settings.method, settings.alpha, settings.local_steps)

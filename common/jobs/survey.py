@@ -8,7 +8,8 @@ from pydantic import Field, model_validator
 from ..conformal.layout import CalibratorName
 from ..errors import InputError
 from ..messages.settings import Privacy
-from ..queries.survey import Alpha, BlockRows, Blocks, Mode, SurveyTask, Terms, Width
+from ..queries import Query
+from ..queries.survey import Alpha, BlockRows, Blocks, Mode, SurveyQuery, SurveyTask, Terms, Width
 from .base import Job
 from .choices import Choices
 
@@ -74,3 +75,25 @@ class SurveyJob(Job):
     def settings_from(cls, choices: Choices) -> SurveySettings:
         shared = choices.settings.model_dump(include={*Privacy.model_fields, "alpha"})
         return SurveySettings.checked(calibrators=choices.calibrators or _USUAL, **shared)
+
+    def plain_words(self) -> tuple[str, str]:
+        settings = self.settings
+        leaves = (
+            "This site's noisy number of rows, which calibrators it offers, and noisy sums of "
+            "each one's coverage, size and loss."
+        )
+        if settings.mode == "deployed":
+            leaves += " The rows that fitted the deployed calibrators are NOT protected."
+        if "online" in settings.calibrators:
+            leaves += " For online, the rows are a stream, whose positions are public."
+        return (
+            f"Measure how well these calibrators work: {', '.join(settings.calibrators)}.",
+            leaves,
+        )
+
+    def covers(self, query: Query) -> bool:
+        return (
+            isinstance(query, SurveyQuery)
+            and query.terms == self.settings.terms(self.task)
+            and query.calibrator in (None, *self.settings.calibrators)
+        )

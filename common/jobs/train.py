@@ -7,10 +7,12 @@ from pydantic import Field, model_validator
 from ..limits import MAX_ANSWER_LENGTH, MAX_LOCAL_STEPS, MAX_ROUNDS
 from ..messages.outcome import Outcome
 from ..messages.settings import Settings
-from ..queries import Split
+from ..queries import GradientSteps, PartQuery, Query, Split, TrainedScores
+from ..reports.thresholds import aim
 from ..training.model import Hidden, Model, ModelKind, Problem
 from ..values import Value
 from .base import Job
+from .calibrate import calibration_asks, calibration_sends
 from .choices import Choices
 
 __all__ = ["Recipe", "TrainJob", "TrainingOutcome"]
@@ -79,3 +81,21 @@ class TrainJob(Job):
     def agreed_from(cls, choices: Choices) -> dict[str, Any]:
         features = [{"name": name, "range": []} for name in choices.features or ["a feature"]]
         return {"task": choices.task(), "features": features}
+
+    def plain_words(self) -> tuple[str, str]:
+        recipe, wanted = self.recipe, aim(self.settings.model_dump(), self.problem.task)
+        return (
+            f"Train a shared {recipe.model} model on about {recipe.training_share:.0%} of the "
+            f"rows, and calibrate it on the rest for {wanted}.",
+            "This site's noisy number of training rows, noisy sums of its features, noisy changes "
+            f"to the model's weights, and noisy {calibration_sends(self.settings)}.",
+        )
+
+    def covers(self, query: Query) -> bool:
+        recipe = self.recipe
+        if not isinstance(query, PartQuery) or query.split.share != recipe.training_share:
+            return False
+        if isinstance(query, GradientSteps):
+            asked = query.model.network, query.model.hidden, query.local_steps
+            return asked == (recipe.model, recipe.layers, recipe.training_steps)
+        return not isinstance(query, TrainedScores) or calibration_asks(self.settings, query.query)

@@ -10,12 +10,13 @@ from pydantic import Field, model_validator
 from ..limits import MAX_SITES
 from ..privacy.accounting import Event, SampledGaussian
 from ..privacy.noise import noise_scale
-from ..queries import AnyQuery, GradientSteps, PartQuery
+from ..queries import UNIT, AnyQuery, GradientSteps, PartQuery
 from ..values import Name, Value
 
-__all__ = ["Aggregation", "Request"]
+__all__ = ["Aggregation", "Request", "RunName"]
 
 Aggregation = Literal["plain", "secure"]
+RunName = Annotated[str, Field(pattern=r"^[A-Za-z0-9_-]{1,64}$")]  # safe in a file's name
 
 _LARGEST_SCALE = 2.0**52  # a sum of noise over all sites then stays inside 64 bits
 
@@ -26,7 +27,7 @@ class Request(Value):
     For DP-SGD, `rho` sets the noise as if every row were in every step. Sampling lowers the cost.
     """
 
-    run: Annotated[str, Field(pattern=r"^[A-Za-z0-9_-]{1,64}$")]
+    run: RunName
     round: Annotated[int, Field(ge=0, lt=2**31)]
     query: AnyQuery
     rho: Annotated[float, Field(ge=1e-15, allow_inf_nan=True)]
@@ -63,6 +64,11 @@ class Request(Value):
         """The scale of the noise that each site adds at each step, in fixed point."""
         return noise_scale(self.query.sensitivity, self.rho / self.query.steps, shares=self.shares)
 
+    @property
+    def noise(self) -> float:
+        """The standard deviation of the noise in each number of one site's answer."""
+        return self.scale * math.sqrt(self.query.steps) / UNIT
+
     @cached_property
     def cost(self) -> Event:
         """The cost, before a site says which part of its rows bears it."""
@@ -73,6 +79,10 @@ class Request(Value):
         return Event(rho=self.rho, rho_alone=self.rho * self.shares)
 
     @cached_property
+    def serialised(self) -> bytes:
+        return self.model_dump_json().encode()
+
+    @cached_property
     def context(self) -> bytes:
-        """A hash of the run, round, participants, query and terms. A site answers it once."""
-        return hashlib.sha256(self.model_dump_json().encode()).digest()
+        """A hash of the run, round, participants, query and terms. It has one answer at a site."""
+        return hashlib.sha256(self.serialised).digest()

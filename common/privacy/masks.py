@@ -4,8 +4,8 @@ Each pair of sites shares an X25519 secret, through keys on the roster. HKDF tur
 the request's context into a ChaCha20 key. One site of the pair adds the stream, and the other
 subtracts it, modulo 2⁶⁴. Sites that were sent different requests use unrelated streams.
 
-There is no unmasking step, so a sum that lacks a site stays uniform. A context must never be
-masked twice; the ledger sees to that.
+There is no unmasking step, so a sum that lacks a site stays uniform. Two answers must never be
+masked under one context; the ledger sees to that.
 """
 
 from collections.abc import Mapping

@@ -36,6 +36,15 @@ class Query(Value):
         """How many noisy sums make up an answer. Each may depend on the ones before."""
         return 1
 
+    @property
+    def meaning(self) -> str:
+        """What an answer is, in one plain sentence for the owner's ledger."""
+        return f"Sums over this site's rows, for the query {self.kind}."
+
+    def labels(self) -> list[str]:
+        """Say what each number of an answer is, once it is divided by `UNIT`."""
+        return [f"sum {number}" for number in range(1, self.length + 1)]
+
     @model_validator(mode="after")
     def _short_enough(self) -> Self:
         if self.length > MAX_ANSWER_LENGTH:

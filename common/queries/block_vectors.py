@@ -110,6 +110,20 @@ class BlockVectors:
         ends = np.cumsum([part.length for part in self._parts.values()])
         return dict(zip(self._parts, np.split(values / self.weights, ends[:-1]), strict=True))
 
+    def labels(self, groups: tuple[str, ...]) -> list[str]:
+        """Name each number of a sum of vectors, and the weight that it was multiplied by."""
+        means = ("coverage", "mean size", "mean loss")
+        names = [
+            "blocks",
+            *(name for mean in means for name in (f"{mean}, less a default", f"spread of {mean}")),
+            *(f"share of sizes from {edge:.4g}" for edge in (0, *self.edges)),
+            *(f"share of rows in {group}" for group in groups),
+            *(f"excess coverage in {group}" for group in groups),
+        ]
+        return [
+            f"{name} (× {weight:.3g})" for name, weight in zip(names, self.weights, strict=True)
+        ]
+
     def _by_group(self, audit: Audit) -> tuple[Floats, Floats]:
         named, rows = audit.groups >= 0, len(audit.groups)
         shares = np.bincount(audit.groups[named], minlength=self.groups) / rows

@@ -1,5 +1,6 @@
 """Counting queries. Each row adds one unit to exactly one cell."""
 
+from itertools import pairwise
 from typing import Annotated, Literal
 
 import numpy as np
@@ -34,6 +35,13 @@ class LabelCounts(ScoreQuery):
     def length(self) -> int:
         return self.task.cells
 
+    @property
+    def meaning(self) -> str:
+        return "How many rows have each label."
+
+    def labels(self) -> list[str]:
+        return [f"rows of {name}" for name in self.task.cell_names]
+
     def total(self, rows: ScoredRows, site: str, so_far: Ints) -> Ints:
         return UNIT * rows.counts
 
@@ -48,6 +56,20 @@ class ScoreHistogram(ScoreQuery):
     @property
     def length(self) -> int:
         return (len(self.edges) + 1) * (self.task.cells if self.by_group else 1)
+
+    @property
+    def meaning(self) -> str:
+        return (
+            f"How many rows{' of each label' * self.by_group} have a score in each range. "
+            "A row's score says how far the model was from its true outcome."
+        )
+
+    def labels(self) -> list[str]:
+        edges = [f"{edge:.7g}" for edge in self.edges]
+        inner = (f"above {low}, up to {high}" for low, high in pairwise(edges))
+        bins = [f"up to {edges[0]}", *inner, f"above {edges[-1]}"]
+        kinds = [f" of {name}" for name in self.task.cell_names] if self.by_group else [""]
+        return [f"rows{kind} with a score {scores}" for kind in kinds for scores in bins]
 
     def total(self, rows: ScoredRows, site: str, so_far: Ints) -> Ints:
         table = rows.histogram(np.array(self.edges))

@@ -67,6 +67,18 @@ class PinballGradient(ScoreQuery):
     def steps(self) -> int:
         return self.local_steps
 
+    @property
+    def meaning(self) -> str:
+        return (
+            "For each site's trial threshold, how far this site's rows pull it down (+) or up (−)."
+        )
+
+    def labels(self) -> list[str]:
+        return [
+            f"pull on threshold {number}, at the rank {position:.4f}"
+            for number, position in enumerate(self.positions, start=1)
+        ]
+
     @cached_property
     def row_norm(self) -> float:
         bounds = np.rint(self._weights * max(self.alpha, 1 - self.alpha))

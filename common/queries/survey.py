@@ -101,6 +101,20 @@ class SurveyQuery(Query):
         )
 
     @property
+    def meaning(self) -> str:
+        if self.calibrator is None:
+            return "How many rows this site has, and which calibrators its owner offers."
+        return (
+            f"How well the {self.calibrator} calibrator works here: clipped and scaled figures of "
+            "each block of rows, summed over the blocks."
+        )
+
+    def labels(self) -> list[str]:
+        if self.calibrator is None:
+            return ["rows", *(f"{name} is offered ({OFFERED:,} for yes)" for name in CALIBRATORS)]
+        return self.vectors.labels(self.task.groups)
+
+    @property
     def vectors(self) -> BlockVectors:
         """The clipping of a block's statistics. A mean of many rows needs less room than one."""
         terms, classes = self.terms, len(self.task.classes)

@@ -51,6 +51,13 @@ class RowCount(PartQuery):
     def sensitivity(self) -> float:
         return UNIT
 
+    @property
+    def meaning(self) -> str:
+        return "How many rows (or people) this site trains on."
+
+    def labels(self) -> list[str]:
+        return ["training rows"]
+
 
 class FeatureMoments(PartQuery):
     """For each numeric feature x in [−1, 1], the sums of 1, x and 2x² − 1 where it is not blank."""
@@ -64,6 +71,15 @@ class FeatureMoments(PartQuery):
     @property
     def sensitivity(self) -> float:
         return self.problem.task.rows_per_person * UNIT * math.sqrt(self.length)
+
+    @property
+    def meaning(self) -> str:
+        return "Sums that give each numeric feature's mean and spread, within its public range."
+
+    def labels(self) -> list[str]:
+        names = [feature.name for feature in self.problem.features if feature.range]
+        terms = ("rows with a value of", "sum of x, for x the scaled", "sum of 2x² − 1, for")
+        return [f"{term} {name}" for term in terms for name in names]
 
     def total(self, raw: Floats) -> Ints:
         x = in_range(self.problem.features, raw)
@@ -106,6 +122,16 @@ class GradientSteps(PartQuery):
         """The sum is rounded once, which can move each entry by one more unit."""
         return UNIT * (1 + _FLOAT_ERROR) + math.sqrt(self.length)
 
+    @property
+    def meaning(self) -> str:
+        return (
+            f"How the model's weights should change: clipped gradients, summed over {self.steps} "
+            f"secret sample(s) of about {100 * self.rate:.3g}% of the training rows."
+        )
+
+    def labels(self) -> list[str]:
+        return [f"gradient of weight {number}" for number in range(1, self.length + 1)]
+
     def weights_at(self, site: str, so_far: Ints) -> Floats:
         """Return the site's own copy of the weights, after the noisy gradients `so_far`."""
         moved = np.array(self.model.weights) - self.step_sizes.get(site, 0.0) * (so_far / UNIT)
@@ -141,3 +167,10 @@ class TrainedScores(PartQuery):
     @property
     def sensitivity(self) -> float:
         return self.query.sensitivity
+
+    @property
+    def meaning(self) -> str:
+        return f"{self.query.meaning} Only rows that did not train the model count."
+
+    def labels(self) -> list[str]:
+        return self.query.labels()

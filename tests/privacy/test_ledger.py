@@ -131,7 +131,7 @@ def edited(statement):
         edited("DELETE FROM releases WHERE id = 6"),
         edited("DELETE FROM releases"),
         edited("DELETE FROM ledger"),
-        edited("UPDATE ledger SET format_version = 2"),
+        edited("UPDATE ledger SET format_version = 3"),
     ],
 )
 def test_a_damaged_ledger_stops_the_site_and_is_left_alone(path, damage):

@@ -85,16 +85,34 @@ def test_the_server_cannot_lower_the_owners_cap_on_a_person(site):
     assert noise.std() == pytest.approx(3 / math.sqrt(0.04), rel=0.05)
 
 
-def test_the_ledger_is_charged_before_any_row_is_read(site):
+def failing(error):
     class Failing:
         check = EMPTY.check
 
         def total(self, *_):
-            raise KeyboardInterrupt
+            raise error
 
-    with pytest.raises(KeyboardInterrupt):
-        replace(site, dataset=Failing()).release(request())
+    return Failing()
+
+
+def test_a_failure_on_the_rows_is_charged_and_gets_no_second_try(site):
+    with pytest.raises(MemoryError):
+        replace(site, dataset=failing(MemoryError)).release(request())
+    with pytest.raises(RefusalError, match="answered before"):
+        site.release(request())
     assert len(site.ledger.entries()) == 1
+
+
+def test_a_site_stopped_before_its_answer_exists_pays_once(site):
+    with pytest.raises(KeyboardInterrupt):
+        replace(site, dataset=failing(KeyboardInterrupt)).release(request())
+    site.release(request())
+    assert len(site.ledger.entries()) == 1
+
+
+def test_a_refusal_for_the_budget_reads_no_row(site):
+    with pytest.raises(RefusalError, match="budget"):
+        replace(site, dataset=failing(AssertionError)).release(request(rho=5))
 
 
 @pytest.mark.parametrize(
