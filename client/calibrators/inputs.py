@@ -1,7 +1,7 @@
 """The checks of what users pass to a calibrator: named columns, arrays and settings."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -70,12 +70,14 @@ def forget(estimator: Any) -> None:
         delattr(estimator, name)
 
 
-def training_rows(X: ArrayLike, y: ArrayLike) -> tuple[Floats, Floats]:
-    """Return finite features and targets of the same, non-zero length."""
-    features = as_matrix(X, "X")
-    if features.size == 0:
+def training_rows(
+    X: Any, y: ArrayLike, convert: Callable[[Any, str], Any] = as_matrix
+) -> tuple[Any, Floats]:
+    """Return features and finite targets of the same, non-zero length."""
+    features = convert(X, "X")
+    if 0 in features.shape:
         raise InputError(f"X needs at least one row and one column, not the shape {features.shape}")
-    return features, as_vector(y, "y", rows=len(features))
+    return features, as_vector(y, "y", rows=features.shape[0])
 
 
 def as_points(X: ArrayLike, name: str = "X", **shape: int | None) -> Floats:

@@ -6,7 +6,6 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse
 from sklearn.base import BaseEstimator, TransformerMixin, clone
 from sklearn.frozen import FrozenEstimator
 from sklearn.utils.validation import check_is_fitted
@@ -122,22 +121,22 @@ class Embedding:
             return cls("transformer", transformer=clone(embedding).fit(X, scores))
         if embedding != "pca":
             return cls(embedding, TopicProportions(components).fit(X).loadings_)
-        points = as_points(_dense(X))
+        points = as_points(X)
         centre = points.sum(axis=0) / max(1, len(points))
         return cls("pca", _leading_directions(points - centre, components)[2].T, centre)
 
     def __call__(self, X: Any) -> Floats:
         """Return the embedded rows."""
         if self.name == "transformer":
-            return as_points(_dense(self.transformer.transform(X)), name="the embedding of X")
+            return as_points(self.transformer.transform(X), name="the embedding of X")
         if self.name == "clr":
             return CentredLogRatio().transform(X)
         if self.matrix is None:
-            return as_points(_dense(X))
+            return as_points(X)
         # One memory layout, so that a saved and reopened embedding rounds in the same way.
         matrix = np.ascontiguousarray(self.matrix)
         if self.centre is not None:
-            return (as_points(_dense(X), columns=len(matrix)) - self.centre) @ matrix
+            return (as_points(X, columns=len(matrix)) - self.centre) @ matrix
         proportions = _proportions(X, matrix)
         if self.name == "plsi":
             return proportions
@@ -160,12 +159,8 @@ class Embedding:
         return cls(name, matrix, centre)
 
 
-def _dense(X: Any) -> Any:
-    return X.toarray() if sparse.issparse(X) else X
-
-
 def _shares(X: ArrayLike, columns: int | None = None) -> Floats:
-    counts = as_points(_dense(X), columns=columns)
+    counts = as_points(X, columns=columns)
     if (counts < 0).any():
         row, column = np.argwhere(counts < 0)[0]
         raise InputError(

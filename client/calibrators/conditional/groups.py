@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ....common.errors import InputError
-from ....common.validation import Floats, as_vector, check_count
+from ....common.validation import Floats, as_array, as_vector, check_count
 from ..inputs import as_points, draw_seed
 
 __all__ = ["GroupCoverage", "coverage_by_group", "coverage_by_region", "group_indicators"]
@@ -80,6 +80,8 @@ def coverage_by_region(
 def _labels(labels: Iterable[Hashable]) -> list[Any]:
     """Return plain Python values, with None for every NaN, since NaN equals nothing."""
     try:
+        if hasattr(labels, "shape"):
+            labels = as_array(labels)
         values = [label.item() if isinstance(label, np.generic) else label for label in labels]
         set(values)
     except TypeError:

@@ -346,7 +346,7 @@ def check_size(value: Any, name: str) -> float:
 def _as_score(value: Any) -> float:
     """Convert one score. None is a missing one."""
     try:
-        score = math.nan if value is None else float(value)
+        score = as_floats(value, "score").item()
     except (TypeError, ValueError, OverflowError):
         score = math.inf
     if abs(score) > LARGEST:

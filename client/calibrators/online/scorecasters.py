@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ....common.errors import InputError
-from ....common.validation import Floats, check_choice, check_count
+from ....common.validation import Floats, as_floats, check_choice, check_count
 from ..inputs import LARGEST
 from ..saving import Vector, restore_fitted, state_of
 
@@ -79,7 +79,7 @@ class Scorecaster:
 
 def _as_forecast(value: Any) -> float:
     try:
-        forecast = np.asarray(value, dtype=float).item()
+        forecast = as_floats(value, "forecast").item()
     except (TypeError, ValueError):
         forecast = math.nan
     if not abs(forecast) <= LARGEST:

@@ -20,8 +20,8 @@ from sklearn.base import clone
 
 from ....common.errors import InputError
 from ....common.validation import Floats, as_floats, check_choice, check_count, check_fraction
-from ..inputs import fitted_columns
-from .learner import BuiltInLearner, predictions, shared_seed
+from .learner import BuiltInLearner, fitted_copy, predictions, shared_seed
+from .tables import take
 
 __all__ = ["BoundedBagging"]
 
@@ -52,23 +52,27 @@ class BoundedBagging(BuiltInLearner):
         """How the bound holds."""
         return "approximate" if self.bound == "limit" else "with high probability"
 
+    @property
+    def _needs_numbers(self) -> bool:
+        return self.estimator is None
+
     def predict(self, X: ArrayLike) -> Floats:
         """Return the mean of the clipped predictions."""
         features = self._rows(X)
-        total = np.zeros(len(features))
+        total = np.zeros(features.shape[0])
         for model in self.estimators_:
             total += predictions(model, features).clip(*self.range_)
         return total / len(self.estimators_)
 
     def sensitivity(self, X: ArrayLike) -> Floats:
         """Return w, the width of the output range, for each row."""
-        return np.full(len(self._rows(X)), self.range_[1] - self.range_[0])
+        return np.full(self._rows(X).shape[0], self.range_[1] - self.range_[0])
 
     def influence(self, X: ArrayLike) -> Floats:
         """Return the share of w by which adding each row could move a prediction."""
         from scipy.stats import binom
 
-        rows = len(self._rows(X))
+        rows = self._rows(X).shape[0]
         p = 1 - (1 - 1 / (self.n_rows_ + 1)) ** self.bag_size_
         if self.bound == "tight":
             return np.full(rows, binom.isf(self.delta, self.n_bags, p) / self.n_bags)
@@ -83,12 +87,12 @@ class BoundedBagging(BuiltInLearner):
 
     def refit(self, X: Floats, y: Floats) -> Self:
         """Return a copy for the training rows and one more, fitting only the bags that draw it."""
-        X, y = as_floats(fitted_columns(self, X), "X"), as_floats(y, "y")
-        taken = np.random.default_rng([self.seed_, len(X)]).random(self.bags_.shape) < 1 / len(X)
+        X, y = self._rows(X), as_floats(y, "y")
+        taken = np.random.default_rng([self.seed_, len(y)]).random(self.bags_.shape) < 1 / len(y)
         other = copy.copy(self)
-        other.n_rows_, other.bags_ = len(X), np.where(taken, len(X) - 1, self.bags_)
+        other.n_rows_, other.bags_ = len(y), np.where(taken, len(y) - 1, self.bags_)
         other.estimators_ = [
-            clone(model).fit(X[bag], y[bag]) if slots.any() else model
+            fitted_copy(model, take(X, bag), y[bag]) if slots.any() else model
             for model, bag, slots in zip(self.estimators_, other.bags_, taken, strict=True)
         ]
         return other
@@ -107,7 +111,7 @@ class BoundedBagging(BuiltInLearner):
         check_count(self.n_bags, "n_bags")
         check_choice(self.bound, "bound", ("tight", "paper", "limit"))
         check_fraction(self.delta, "delta")
-        size = math.ceil(math.sqrt(len(features))) if self.bag_size is None else self.bag_size
+        size = math.ceil(math.sqrt(features.shape[0])) if self.bag_size is None else self.bag_size
         self.bag_size_ = check_count(size, "bag_size")
         self.range_ = (float(ends[0]), float(ends[1]))
         self.seed_ = shared_seed(self.random_state)
@@ -118,10 +122,11 @@ class BoundedBagging(BuiltInLearner):
         base = DecisionTreeRegressor() if self.estimator is None else self.estimator
         seeded = [name for name in base.get_params() if name.split("__")[-1] == "random_state"]
         rng = np.random.default_rng(self.seed_)
-        self.bags_ = rng.integers(len(features), size=(self.n_bags, self.bag_size_))
-        self.estimators_: list[Any] = [
-            clone(base)
-            .set_params(**{name: int(rng.integers(2**31 - 1)) for name in seeded})
-            .fit(features[bag], targets[bag])
-            for bag in self.bags_
-        ]
+        self.bags_ = rng.integers(len(targets), size=(self.n_bags, self.bag_size_))
+        self.estimators_: list[Any] = []
+        for bag in self.bags_:
+            model = clone(base).set_params(
+                **{name: int(rng.integers(2**31 - 1)) for name in seeded}
+            )
+            self.estimators_.append(fitted_copy(model, take(features, bag), targets[bag]))
+        predictions(self.estimators_[0], take(features, [0]))  # it must take this kind of table

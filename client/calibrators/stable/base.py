@@ -1,37 +1,33 @@
 """The handling of input that all the interval estimators here share."""
 
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator
-from sklearn.utils.validation import check_is_fitted
 
 from ....common.conformal.quantiles import conformal_rank, warn_too_few_rows
-from ....common.validation import Floats, as_matrix, check_fraction
-from ..inputs import column_names, fitted_columns, keep_names, training_rows
+from ....common.validation import Floats, check_fraction
 from .screening import ScreeningResult, benjamini_hochberg, check_thresholds
+from .tables import TakesRows, is_own
 
 __all__: list[str] = []
 
 
-class IntervalEstimator(BaseEstimator):
-    """Checks arrays, and matches a data frame's columns by name."""
+class IntervalEstimator(TakesRows):
+    """Gives `fit` to an estimator that has `_fit`."""
 
+    learner: Any
     alpha: float
     guarantee_: str
+    _fit: Any
 
-    def _training_rows(self, X: ArrayLike, y: ArrayLike) -> tuple[Floats, Floats]:
+    def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
+        """Fit the learner and score the rows. No separate calibration rows are needed."""
         check_fraction(self.alpha, "alpha")
-        features, targets = training_rows(X, y)
-        self.__dict__.pop("guarantee_", None)  # unfitted until this fit succeeds
-        self.n_features_in_ = features.shape[1]
-        keep_names(self, column_names(X))
-        return features, targets
+        return self._fit_rows(X, y, self._fit, as_given=self._passes_rows_on())
 
-    def _test_rows(self, X: Any) -> Floats:
-        check_is_fitted(self, "guarantee_")
-        return as_matrix(fitted_columns(self, X), "X", columns=self.n_features_in_)
+    def _passes_rows_on(self) -> bool:
+        return is_own(self.learner)
 
     def _too_few(self, rows: int) -> bool:
         """Say, with a warning, whether these scores leave every interval infinite."""
@@ -55,10 +51,9 @@ class Screening(IntervalEstimator):
         correction: str = "bh",
     ) -> ScreeningResult:
         """Select the candidates whose target exceeds `threshold`."""
-        features, fdr = self._test_rows(X), check_fraction(fdr, "fdr")
-        p_values = self._p_values(
-            features, check_thresholds(threshold, score, len(features)), score
-        )
+        features, fdr = self._rows(X), check_fraction(fdr, "fdr")
+        thresholds = check_thresholds(threshold, score, features.shape[0])
+        p_values = self._p_values(features, thresholds, score)
         selected = benjamini_hochberg(p_values, fdr, correction=correction)
         return ScreeningResult(selected, p_values, fdr, *self._screening_terms(correction))
 

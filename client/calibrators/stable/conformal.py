@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator, Mapping
+from copy import deepcopy
 from dataclasses import KW_ONLY, dataclass
 from numbers import Real
 from typing import Any, Self
@@ -32,6 +33,7 @@ from .ridge import HuberRidge, KernelHuberRidge
 from .scaling import Scaling, choose_pilot
 from .screening import stable_p_values
 from .sgd import HuberSGD
+from .tables import Table, is_own, take
 
 __all__ = ["LooseBoundWarning", "StableConformal"]
 
@@ -72,10 +74,11 @@ class StableConformal(Saveable, Screening):
     guess: float | None = None
     random_state: Any = 0
 
-    def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
-        """Fit the learner and score the rows. No separate calibration rows are needed."""
+    def _passes_rows_on(self) -> bool:
         self._check_settings()
-        features, targets = self._training_rows(X, y)
+        return is_own(self.learner) and not self.standardize
+
+    def _fit(self, features: Table, targets: Floats) -> None:
         self.scaling_: Scaling | None = None
         self.scored_: Bools = np.ones(len(targets), dtype=bool)
         if self.learner is None if self.standardize is None else self.standardize:
@@ -90,11 +93,12 @@ class StableConformal(Saveable, Screening):
         self.sensitivities_ = self._sensitivities(features)
         if np.isinf(self.sensitivities_).any():
             raise InputError("the learner's sensitivity is infinite at a training row")
-        self.features_ = features.copy() if self.method == "replace_one" else None
+        self.features_ = deepcopy(features) if self.method == "replace_one" else None
+        if self._passes_rows_on():
+            self._influences(take(features, [0]))  # it must take this kind of table
         self.guarantee_ = check_choice(
             self.learner_.guarantee, "the learner's guarantee", _GUARANTEES
         )
-        return self
 
     @property
     def scores_(self) -> Floats:
@@ -103,19 +107,19 @@ class StableConformal(Saveable, Screening):
 
     def predict(self, X: ArrayLike) -> Floats:
         """Return the learner's predictions."""
-        features = self._scaled(self._test_rows(X))
+        features = self._scaled(self._rows(X))
         return self._restored(predictions(self.learner_, features))
 
     def predict_interval(self, X: ArrayLike) -> Floats:
         """Return the (rows, 2) intervals f(x) ± (quantile of {Sᵢ + τᵢ} + τ at x)."""
-        features = self._scaled(self._test_rows(X))
+        features = self._scaled(self._rows(X))
         targets, sensitivities = self.targets_[self.scored_], self.sensitivities_[self.scored_]
         if self._too_few(len(targets)):
-            return around(np.zeros(len(features)), np.inf)
+            return around(np.zeros(features.shape[0]), np.inf)
 
         rank = conformal_rank(len(targets), self.alpha)
         own, influences = self._sensitivities(features), self._influences(features)
-        centres, radii = np.zeros(len(features)), np.full(len(features), np.inf)
+        centres, radii = np.zeros(len(own)), np.full(len(own), np.inf)
         bounded = np.flatnonzero(np.isfinite(own) & np.isfinite(influences))
         for rows, fitted, predicted in self._fits(features, bounded):
             with np.errstate(over="ignore"):
@@ -125,11 +129,11 @@ class StableConformal(Saveable, Screening):
         self._warn_if_loose(radii)
         return around(centres, radii)
 
-    def _p_values(self, features: Floats, thresholds: Floats, score: str) -> Floats:
+    def _p_values(self, features: Table, thresholds: Floats, score: str) -> Floats:
         features = self._scaled(features)
         own, influences = self._sensitivities(features), self._influences(features)
-        p_values = np.empty(len(features))
-        for rows, fitted, predicted in self._fits(features, np.arange(len(features))):
+        p_values = np.empty(len(own))
+        for rows, fitted, predicted in self._fits(features, np.arange(len(own))):
             p_values[rows] = stable_p_values(
                 score,
                 targets=self.targets_[self.scored_],
@@ -148,7 +152,7 @@ class StableConformal(Saveable, Screening):
         return method, self.guarantee_ if kept else "approximate"
 
     def _state(self) -> dict[str, Any]:
-        check_is_fitted(self, "guarantee_")
+        check_is_fitted(self, "n_features_in_")
         learner, name = self.learner_, type(self.learner_).__name__
         if type(learner) is not _SAVED_LEARNERS.get(name):
             raise InputError(
@@ -190,7 +194,7 @@ class StableConformal(Saveable, Screening):
         return model
 
     def _fits(
-        self, features: Floats, rows: np.ndarray
+        self, features: Table, rows: np.ndarray
     ) -> Iterator[tuple[np.ndarray, Floats, Floats]]:
         """Yield test rows that share a fit, and its predictions at the scored rows and at them."""
         predicted = predictions(self.learner_, features)
@@ -198,27 +202,27 @@ class StableConformal(Saveable, Screening):
             yield rows, self.fitted_[self.scored_], self._restored(predicted[rows])
             return
         if self.guess is not None:
-            predicted = self._scaled_targets(np.full(len(features), float(self.guess)))
+            predicted = self._scaled_targets(np.full(len(predicted), float(self.guess)))
         targets = self._scaled_targets(self.targets_)
         for row in rows:
             refitted = augmented_predictions(
-                self.learner_, self.features_, targets, features[row], float(predicted[row])
+                self.learner_, self.features_, targets, take(features, [row]), predicted[row]
             )
             refitted = self._restored(refitted)
             yield np.array([row]), refitted[:-1][self.scored_], refitted[-1:]
 
-    def _sensitivities(self, features: Floats) -> Floats:
+    def _sensitivities(self, features: Table) -> Floats:
         unit = self.scaling_.target_deviation if self.scaling_ else 1.0
         return unit * _bound_factor(self.learner_, "sensitivity", features)
 
-    def _influences(self, features: Floats) -> Floats:
+    def _influences(self, features: Table) -> Floats:
         if self.features_ is None:
             return _bound_factor(self.learner_, "influence", features)
         if hasattr(self.learner_, "replacement_influence"):
             return _bound_factor(self.learner_, "replacement_influence", features)
         return 2 * _bound_factor(self.learner_, "influence", features)
 
-    def _scaled(self, features: Floats) -> Floats:
+    def _scaled(self, features: Table) -> Floats:
         return self.scaling_.features(features) if self.scaling_ else features
 
     def _scaled_targets(self, targets: Floats) -> Floats:
@@ -261,8 +265,8 @@ def _default_learner(rows: int, columns: int) -> HuberRidge:
     return HuberRidge(lam, epsilon=0.5, intercept_scaling=0.3, bound="tight")
 
 
-def _bound_factor(learner: Any, name: str, features: Floats) -> Floats:
+def _bound_factor(learner: Any, name: str, features: Table) -> Floats:
     values = as_floats(getattr(learner, name)(features), f"the learner's {name}")
-    if values.shape != (len(features),) or not (values >= 0).all():
+    if values.shape != features.shape[:1] or not (values >= 0).all():
         raise InputError(f"the learner's {name} must give one number a row, zero or more")
     return values

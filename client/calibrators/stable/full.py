@@ -1,8 +1,9 @@
 """Full and oracle conformal prediction, which refit for each test row (Algorithms 4 and 5)."""
 
+from copy import deepcopy
 from dataclasses import KW_ONLY, dataclass
 from numbers import Integral
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +14,7 @@ from ....common.validation import Bools, Floats, as_vector, check_count
 from .base import IntervalEstimator, around
 from .learner import StableLearner, augmented_predictions, fitted_copy, predictions
 from .lines import ranked_line
+from .tables import Table, take
 
 __all__ = ["FullConformal", "OracleConformal"]
 
@@ -22,12 +24,13 @@ class _Refitting(IntervalEstimator):
     learner: Any
     alpha: float = 0.1
 
-    def _keep_rows(self, X: ArrayLike, y: ArrayLike) -> None:
-        features, targets = self._training_rows(X, y)
-        self.features_, self.targets_ = features.copy(), targets.copy()
+    def _fit(self, features: Table, targets: Floats) -> None:
+        self.features_, self.targets_ = deepcopy(features), targets.copy()
         self.learner_ = fitted_copy(self.learner, features, targets)
+        self._scores = np.abs(targets - predictions(self.learner_, features))
+        self.guarantee_ = "exact"
 
-    def _refit(self, row: Floats, target: float) -> tuple[float, Floats]:
+    def _refit(self, row: Table, target: float) -> tuple[float, Floats]:
         """Return the prediction at the added row, and all n + 1 scores."""
         fitted = augmented_predictions(self.learner_, self.features_, self.targets_, row, target)
         return fitted[-1], np.abs(np.append(self.targets_, target) - fitted)
@@ -46,9 +49,8 @@ class FullConformal(_Refitting):
     _: KW_ONLY
     grid: int | ArrayLike = 100
 
-    def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
-        """Keep the rows, and lay out the grid."""
-        self._keep_rows(X, y)
+    def _fit(self, features: Table, targets: Floats) -> None:
+        super()._fit(features, targets)
         if isinstance(self.grid, Integral):
             size, margin = check_count(self.grid, "grid", least=2), self.targets_.std()
             self.grid_ = np.linspace(
@@ -59,24 +61,23 @@ class FullConformal(_Refitting):
             if len(self.grid_) == 0:
                 raise InputError("grid is empty")
         self.guarantee_ = "approximate"
-        return self
 
     def predict_set(self, X: ArrayLike) -> Bools:
         """Return (rows, grid values): whether each value of `grid_` is accepted."""
-        features = self._test_rows(X)
+        rows = _each_row(self._rows(X))
         if self._too_few(len(self.targets_)):
-            return np.ones((len(features), len(self.grid_)), dtype=bool)
-        accepted = [self._accepts(row, value) for row in features for value in self.grid_]
-        return np.array(accepted, dtype=bool).reshape(len(features), len(self.grid_))
+            return np.ones((len(rows), len(self.grid_)), dtype=bool)
+        accepted = [self._accepts(row, value) for row in rows for value in self.grid_]
+        return np.array(accepted, dtype=bool).reshape(len(rows), len(self.grid_))
 
     def predict_interval(self, X: ArrayLike) -> Floats:
         """Return (rows, 2) intervals, searching the grid inward from each end."""
-        features = self._test_rows(X)
+        features = self._rows(X)
         centres = predictions(self.learner_, features)
         if self._too_few(len(self.targets_)):
             return around(centres, np.inf)
-        intervals = around(centres, 0.0)
-        for row, interval, radius in zip(features, intervals, self._reach(features), strict=True):
+        rows, intervals = _each_row(features), around(centres, 0.0)
+        for row, interval, radius in zip(rows, intervals, self._reach(features), strict=True):
             values = self.grid_[~(np.abs(self.grid_ - interval[0]) > radius)]
             lowest = next((value for value in values if self._accepts(row, value)), None)
             if lowest is not None:
@@ -85,42 +86,39 @@ class FullConformal(_Refitting):
                 interval[:] = lowest, highest
         return intervals
 
-    def _accepts(self, row: Floats, target: float) -> bool:
+    def _accepts(self, row: Table, target: float) -> bool:
         _, scores = self._refit(row, target)
         return bool(scores[-1] <= conformal_quantile(scores[:-1], self.alpha))
 
-    def _reach(self, features: Floats) -> Floats:
+    def _reach(self, features: Table) -> Floats:
         """Return the distance from the prediction past which a proved bound rejects every value."""
         model = self.learner_
         if not isinstance(model, StableLearner) or model.guarantee != "exact":
-            return np.full(len(features), np.inf)
-        scores = np.abs(self.targets_ - predictions(model, self.features_))
-        rank, influences = conformal_rank(len(scores), self.alpha), model.influence(features)
+            return np.full(features.shape[0], np.inf)
+        rank, influences = conformal_rank(len(self._scores), self.alpha), model.influence(features)
         if not np.isfinite(influences).all():
-            return np.full(len(features), np.inf)
-        quantiles = ranked_line(scores, model.sensitivity(self.features_), influences, rank)
+            return np.full(features.shape[0], np.inf)
+        quantiles = ranked_line(self._scores, model.sensitivity(self.features_), influences, rank)
         return quantiles + model.sensitivity(features) * influences
 
 
 class OracleConformal(_Refitting):
     """A yardstick for experiments: it refits with each test row's true target."""
 
-    def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
-        """Keep the rows."""
-        self._keep_rows(X, y)
-        self.guarantee_ = "exact"
-        return self
-
     def predict_interval(self, X: ArrayLike, y: ArrayLike) -> Floats:
         """Return (rows, 2) intervals, given the test rows' targets."""
-        features = self._test_rows(X)
-        targets = as_vector(y, "y", rows=len(features))
+        rows = _each_row(self._rows(X))
+        targets = as_vector(y, "y", rows=len(rows))
         index = conformal_rank(len(self.targets_), self.alpha) - 1
-        intervals = np.empty((len(features), 2))
-        for interval, row, target in zip(intervals, features, targets, strict=True):
+        intervals = np.empty((len(rows), 2))
+        for interval, row, target in zip(intervals, rows, targets, strict=True):
             centre, scores = self._refit(row, target)
             radius = np.partition(scores, index)[index]
             interval[:] = centre - radius, centre + radius
             if scores[-1] <= radius:  # it can equal the radius, and rounding must not drop it
                 interval[:] = min(interval[0], target), max(interval[1], target)
         return intervals
+
+
+def _each_row(table: Table) -> list[Table]:
+    return [take(table, [row]) for row in range(table.shape[0])]

@@ -6,13 +6,14 @@ from typing import Any, Protocol, Self, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator, RegressorMixin, clone
-from sklearn.utils.validation import check_is_fitted
+from sklearn import get_config
+from sklearn.base import RegressorMixin, clone
 
 from ....common.errors import InputError
-from ....common.validation import Floats, as_floats, as_matrix, as_vector
-from ..inputs import as_generator, column_names, fitted_columns, keep_names, training_rows
+from ....common.validation import Floats, as_floats, as_vector
+from ..inputs import as_generator, fitted_columns
 from ..saving import restore_fitted, settings_of
+from .tables import Table, TakesRows, is_own, stacked
 
 __all__ = ["StableLearner"]
 
@@ -47,17 +48,16 @@ class StableLearner(Protocol):
         """Return how far adding each row could move the model's parameters."""
 
 
-class BuiltInLearner(RegressorMixin, BaseEstimator):
+class BuiltInLearner(RegressorMixin, TakesRows):
     """Input checks around `_prepare`, which fixes the settings, and `_train`, which fits."""
+
+    @property
+    def _needs_numbers(self) -> bool:
+        return True
 
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
         """Fit on all rows."""
-        features, targets = training_rows(X, y)
-        self._prepare(features)
-        self._train(features, targets)
-        self.n_rows_, self.n_features_in_ = features.shape
-        keep_names(self, column_names(X))
-        return self
+        return self._fit_rows(X, y, self._fit, as_given=is_own(self))
 
     def refit(self, X: Floats, y: Floats) -> Self:
         """Return a copy fitted on the training rows and one more, with the same random draws."""
@@ -65,6 +65,11 @@ class BuiltInLearner(RegressorMixin, BaseEstimator):
         other._train(as_floats(fitted_columns(self, X), "X"), as_floats(y, "y"))
         other.n_rows_ = len(X)
         return other
+
+    def _fit(self, features: Floats, targets: Floats) -> None:
+        self._prepare(features)
+        self._train(features, targets)
+        self.n_rows_ = len(targets)
 
     def _prepare(self, features: Floats) -> None:
         raise NotImplementedError
@@ -85,36 +90,51 @@ class BuiltInLearner(RegressorMixin, BaseEstimator):
         self.n_rows_, self.n_features_in_ = rows, columns
         restore_fitted(self, fitted, self._fitted())
 
-    def _rows(self, X: ArrayLike) -> Floats:
-        if not hasattr(self, "n_features_in_"):
-            check_is_fitted(self, "n_features_in_")
-        return as_matrix(fitted_columns(self, X), "X", columns=self.n_features_in_)
 
-
-def fitted_copy(learner: Any, features: Floats, targets: Floats) -> Any:
+def fitted_copy(
+    learner: Any, features: Table, targets: Floats, weights: Floats | None = None
+) -> Any:
     """Fit a fresh copy, and leave the user's learner as it is."""
     if isinstance(learner, type) or not (hasattr(learner, "fit") and hasattr(learner, "predict")):
         raise InputError(f"learner must be an object with fit and predict, not {learner!r}")
     model = clone(learner, safe=False)
-    model.fit(features, targets)
+    options = {} if weights is None else {_weight_name(model): weights}
+    _call(model, "fit", features, targets, **options)
     return model
 
 
-def predictions(model: Any, features: Floats) -> Floats:
+def predictions(model: Any, features: Table) -> Floats:
     """Return a model's predictions, checked."""
-    if len(features) == 0:
+    if not (rows := features.shape[0]):
         return np.empty(0)
-    return as_vector(model.predict(features), "the learner's prediction", rows=len(features))
+    return as_vector(_call(model, "predict", features), "the learner's prediction", rows=rows)
 
 
 def augmented_predictions(
-    model: Any, features: Floats, targets: Floats, row: Floats, target: float
+    model: Any, features: Table, targets: Floats, row: Table, target: float
 ) -> Floats:
-    """Fit again with (row, target) added, and predict all n + 1 rows."""
-    features, targets = np.vstack([features, row]), np.append(targets, target)
+    """Fit again with a table of one row and its target added, and predict all n + 1 rows."""
+    features, targets = stacked(features, row), np.append(targets, target)
     if callable(getattr(model, "refit", None)):  # scikit-learn's searches have a flag of this name
         return predictions(model.refit(features, targets), features)
     return predictions(fitted_copy(model, features, targets), features)
+
+
+def _call(model: Any, method: str, *arguments: Any, **options: Any) -> Any:
+    try:
+        return getattr(model, method)(*arguments, **options)
+    except InputError:
+        raise
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{type(model).__name__}.{method} refuses its input: {error}") from error
+
+
+def _weight_name(model: Any) -> str:
+    """A pipeline's weights go to its last step, unless the user routes them."""
+    if hasattr(model, "named_steps") and not get_config()["enable_metadata_routing"]:
+        name, last = model.steps[-1]
+        return f"{name}__{_weight_name(last)}"
+    return "sample_weight"
 
 
 def shared_seed(random_state: Any) -> int:

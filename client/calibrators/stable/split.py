@@ -7,19 +7,39 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ....common.conformal.quantiles import conformal_quantile
-from ....common.validation import Floats, check_choice, check_count, check_fraction
+from ....common.validation import Floats, as_vector, check_choice, check_count, check_fraction
 from ..inputs import as_generator
 from .base import IntervalEstimator, Screening, around
 from .learner import fitted_copy, predictions
 from .screening import stable_p_values
+from .tables import Table, take
 
 __all__ = ["MultiSplitConformal", "SplitConformal"]
 
 _VOTES_AT_ONCE = 2**20
 
 
+class _Splitting(IntervalEstimator):
+    random_state: Any
+
+    def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
+        """Split the rows, fit, and calibrate."""
+        check_fraction(self.alpha, "alpha")
+
+        generator, weights = as_generator(self.random_state), None
+        if sample_weight is not None:
+            weights = as_vector(sample_weight, "sample_weight", rows=len(as_vector(y, "y")))
+        start = generator.get_state()
+
+        def fit(features: Table, targets: Floats) -> None:
+            generator.set_state(start)  # a second attempt takes the same split
+            self._fit(features, targets, weights, generator)
+
+        return self._fit_rows(X, y, fit, as_given=self._passes_rows_on())
+
+
 @dataclass(eq=False, repr=False)
-class SplitConformal(Screening):
+class SplitConformal(_Splitting, Screening):
     """Fits any regressor on a random `train_share` of the rows, and scores the rest."""
 
     learner: Any
@@ -28,20 +48,21 @@ class SplitConformal(Screening):
     train_share: float = 0.7
     random_state: Any = None
 
-    def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
-        """Split the rows, fit, and calibrate."""
-        features, targets = self._training_rows(X, y)
+    def _fit(self, features: Table, targets: Floats, weights: Floats | None, rng: Any) -> None:
         size = max(1, round(check_fraction(self.train_share, "train_share") * len(targets)))
-        train, held = np.split(as_generator(self.random_state).permutation(len(targets)), [size])
-        self.learner_ = fitted_copy(self.learner, features[train], targets[train])
-        self.targets_, self.fitted_ = targets[held], predictions(self.learner_, features[held])
+        train, held = np.split(rng.permutation(len(targets)), [size])
+        weights = None if weights is None else weights[train]
+        self.learner_ = fitted_copy(self.learner, take(features, train), targets[train], weights)
+        self.targets_, self.fitted_ = (
+            targets[held],
+            predictions(self.learner_, take(features, held)),
+        )
         self.scores_ = np.abs(self.targets_ - self.fitted_)
         self.guarantee_ = "exact"
-        return self
 
     def predict(self, X: ArrayLike) -> Floats:
         """Return the learner's predictions."""
-        features = self._test_rows(X)
+        features = self._rows(X)
         return predictions(self.learner_, features)
 
     def predict_interval(self, X: ArrayLike) -> Floats:
@@ -63,7 +84,7 @@ class SplitConformal(Screening):
 
 
 @dataclass(eq=False, repr=False)
-class MultiSplitConformal(IntervalEstimator):
+class MultiSplitConformal(_Splitting):
     """Merges `n_splits` split intervals, each at level alpha / 2, by vote.
 
     `vote="majority"` (Solari and Djordjilović) keeps the values in more than half of them.
@@ -79,23 +100,19 @@ class MultiSplitConformal(IntervalEstimator):
     train_share: float = 0.7
     random_state: Any = None
 
-    def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
-        """Fit and calibrate on each split."""
+    def _fit(self, features: Table, targets: Floats, weights: Floats | None, rng: Any) -> None:
         check_choice(self.vote, "vote", ("majority", "exchangeable"))
-        features, targets = self._training_rows(X, y)
-        rng = as_generator(self.random_state)
         self.splits_ = [
             SplitConformal(self.learner, train_share=self.train_share, random_state=rng).fit(
-                features, targets
+                features, targets, weights
             )
             for _ in range(check_count(self.n_splits, "n_splits"))
         ]
         self.guarantee_ = "exact"
-        return self
 
     def predict_interval(self, X: ArrayLike) -> Floats:
         """Return (rows, 2) intervals."""
-        features = self._test_rows(X)
+        features = self._rows(X)
         level = check_fraction(self.alpha, "alpha") / 2
         radii = np.array(
             [
@@ -104,9 +121,9 @@ class MultiSplitConformal(IntervalEstimator):
             ]
         )
         centres = np.column_stack([split.predict(features) for split in self.splits_])
-        intervals = np.empty((len(features), 2))
+        intervals = np.empty((len(centres), 2))
         block = max(1, _VOTES_AT_ONCE // len(radii) ** 2)
-        for start in range(0, len(features), block):
+        for start in range(0, len(centres), block):
             intervals[start : start + block] = self._merge(centres[start : start + block], radii)
         return intervals
 
