@@ -12,6 +12,7 @@ __all__ = [
     "KERNELS",
     "RADIAL_KERNELS",
     "Kernel",
+    "around",
     "median_gamma",
     "pinball_loss",
     "pivoted_cholesky",
@@ -83,6 +84,11 @@ class Kernel:
         r = np.sqrt(2 * self.nu * self.gamma * squared)
         factor = 1 if self.nu == 0.5 else 1 + r if self.nu == 1.5 else 1 + r + r * r / 3
         return factor * np.exp(-r)
+
+
+def around(centres: Floats, radii: Floats | float) -> Floats:
+    """Return (rows, 2) intervals."""
+    return np.column_stack([centres - radii, centres + radii])
 
 
 def squared_norms(rows: Floats) -> Floats:

@@ -21,6 +21,7 @@ __all__ = [
     "Saveable",
     "Vector",
     "restore_fitted",
+    "restore_names",
     "restored",
     "restoring",
     "settings_of",
@@ -61,11 +62,6 @@ class Saveable:
     @classmethod
     def _restore(cls, state: Mapping[str, Any]) -> Self:
         raise NotImplementedError
-
-    def _restore_names(self, names: Any, columns: int) -> None:
-        if names and len(names) != columns:
-            raise InputError(f"there are {len(names)} names for {columns} columns")
-        keep_names(self, restored(list[str] | None, names, "the columns' names"))
 
 
 @contextmanager
@@ -138,3 +134,10 @@ def restore_fitted(estimator: Any, saved: Mapping[str, Any], kinds: Mapping[str,
     """Set the attributes that `kinds` lists."""
     for name, kind in kinds.items():
         setattr(estimator, name, restored(kind, saved[name], name))
+
+
+def restore_names(estimator: Any, names: Any, columns: int) -> None:
+    """Set the columns' names, if any were saved."""
+    if names and len(names) != columns:
+        raise InputError(f"feature_names must hold {columns} names")
+    keep_names(estimator, restored(list[str] | None, names, "feature_names"))

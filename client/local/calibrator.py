@@ -11,6 +11,7 @@ from ...common.errors import InputError
 from ...common.files.atomic import PathLike
 from ...common.files.documents import open_document, write_document
 from ...common.validation import Bools, Floats, check_choice, check_count, check_fraction
+from ..calibrators.inputs import LARGEST
 from ..calibrators.saving import restored, state_of
 from .methods import Band, Conditional, Stable
 from .rows import Rows
@@ -22,7 +23,6 @@ _KIND = "local-calibrator"
 _VERSION = 2  # version 1 had no hinges, scaled bumps or difficulty
 _METHODS: dict[str, Any] = {k.__name__.lower(): k for k in (Stable, Conditional, Band, Online)}
 _FEWEST_ROWS = 6
-_LARGEST = 1e100
 _STATEMENTS = {
     "exact": "Coverage is at least {:.4g}% on average, for new cases exchangeable with these rows.",
     "approximate": "Coverage is near {:.4g}%, but not guaranteed: rows of one person are related.",
@@ -146,8 +146,8 @@ def fitting_rows(rows: Rows) -> Rows:
     if rows.persons is not None and len(set(rows.persons)) < _FEWEST_ROWS:
         raise InputError(f"fitting takes the rows of at least {_FEWEST_ROWS} persons")
     for values in (rows.targets, rows.predictions):
-        if values is not None and np.abs(values).max() > _LARGEST:
-            raise InputError(f"a target or prediction lies beyond ±{_LARGEST:g}; rescale them")
+        if values is not None and np.abs(values).max() > LARGEST:
+            raise InputError(f"a target or prediction lies beyond ±{LARGEST:g}; rescale them")
     return rows
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from ...common.errors import InputError
 from ...common.validation import Floats, as_vector
 from ..calibrators import LinearQuantileTracker
-from ..calibrators.stable.base import around
+from ..calibrators.kernels import around
 from .encoding import Encoder
 from .mean import MeanModel
 from .rows import Rows

@@ -1,6 +1,5 @@
 """The prediction band as a scikit-learn estimator."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
@@ -10,7 +9,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from ....common.errors import FedcpWarning, InputError
+from ....common.errors import InputError, warn
 from ....common.validation import (
     Floats,
     as_matrix,
@@ -28,7 +27,8 @@ from ..inputs import (
     keep_names,
     training_rows,
 )
-from ..saving import Bound, Saveable, restore_fitted, restored, settings_of
+from ..kernels import around
+from ..saving import Bound, Saveable, restore_fitted, restore_names, restored, settings_of
 from .calibration import CALIBRATIONS, calibrate, check_delta
 from .diagnostics import warn_if_capped, warn_if_outlier
 from .model import Band, BandFamily, FactoredRows
@@ -191,17 +191,15 @@ class PredictionBand(Saveable, BaseEstimator):
         points = self._points(X)
         centres = self._centres(points, predictions)
         if self.guarantee_ == "heuristic" and self.delta is None:
-            warnings.warn(
+            warn(
                 "the band is not calibrated, so alpha has no effect: call conformalize on "
-                "held-out rows, or set delta=0 to use the band as fitted",
-                FedcpWarning,
-                stacklevel=2,
+                "held-out rows, or set delta=0 to use the band as fitted"
             )
         widths = np.sqrt(self.threshold_) * np.sqrt(self._band.variances(points))
         if self.guarantee_ != "heuristic":
             # A score tied with the threshold must stay inside despite rounding.
             widths *= 1 + 1e-13
-        return np.column_stack([centres - widths, centres + widths])
+        return around(centres, widths)
 
     def _state(self) -> dict[str, Any]:
         check_is_fitted(self)
@@ -216,7 +214,7 @@ class PredictionBand(Saveable, BaseEstimator):
         model = cls(**state["params"])
         restore_fitted(model, state["fitted"], _FITTED)
         check_choice(model.guarantee_, "guarantee_", ("exact", "approximate", "heuristic"))
-        model._restore_names(state["fitted"].get("feature_names_in_"), model.n_features_in_)
+        restore_names(model, state["fitted"].get("feature_names_in_"), model.n_features_in_)
         model._band = restored(Band, state["band"], "band")
         model._band.check(model.n_features_in_)
         return model

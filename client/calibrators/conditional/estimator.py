@@ -1,7 +1,6 @@
 """Kernel-conditional calibration (SpeedCP: Liu, Jung, Wu, Jeong and Donnat, arXiv:2509.24100)."""
 
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
@@ -13,7 +12,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import _safe_indexing
 from sklearn.utils.validation import check_is_fitted
 
-from ....common.errors import FedcpWarning, InputError
+from ....common.errors import InputError, warn
 from ....common.validation import (
     Floats,
     as_floats,
@@ -99,11 +98,8 @@ class KernelConditional(CutoffMixin, Saveable, BaseEstimator):
 
     def conformalize(self, X: Any, scores: ArrayLike, *, features: ArrayLike | None = None) -> Self:
         """Calibrate on held-out rows. `features` is the whole linear part, or else an intercept."""
-        settings, seed, rows = (
-            Hyperparameters.of(self),
-            draw_seed(self.random_state),
-            _count_rows(X),
-        )
+        settings, rows = Hyperparameters.of(self), _count_rows(X)
+        seed = draw_seed(self.random_state)
         values, linear = as_scores(scores, rows), as_features(features, rows)
         embedding, tuning, names = getattr(self, "_learned", (None, None, None))
         X, names = by_name(X, names, "X"), names or column_names(X)
@@ -138,11 +134,9 @@ class KernelConditional(CutoffMixin, Saveable, BaseEstimator):
         self._finish(calibration, seed, "approximate" if reused else "exact")
         self._linear_names, self._has_features = column_names(features), features is not None
         if self.tolerance_ > 1e-4 * score_spread(values):
-            warnings.warn(
+            warn(
                 f"rounding limits the cutoffs' accuracy to about {self.tolerance_:.1g} at "
-                f"lam = {lam:g}; raise lam, or rescale the scores",
-                FedcpWarning,
-                stacklevel=2,
+                f"lam = {lam:g}; raise lam, or rescale the scores"
             )
         return self
 
@@ -211,11 +205,8 @@ class KernelConditional(CutoffMixin, Saveable, BaseEstimator):
         model, kernel = cls(**state["parameters"]), restored(Kernel, state["kernel"], "kernel")
         Hyperparameters.of(model)
         check_choice(kernel.name, "kernel", RADIAL_KERNELS)
-        rows, (width, linear_width), features = (
-            len(state["scores"]),
-            state["widths"],
-            state["features"],
-        )
+        rows, features = len(state["scores"]), state["features"]
+        width, linear_width = state["widths"]
         if features is not None:
             features = as_floats(features, "features").reshape(rows, linear_width)
         names, model._linear_names = (

@@ -32,7 +32,8 @@ from ..inputs import (
     forget,
     keep_names,
 )
-from ..saving import restoring
+from ..kernels import around
+from ..saving import restore_names, restoring
 from .diagnostics import check_decay
 from .scorecasters import Forecaster
 from .streams import Stream
@@ -101,8 +102,7 @@ class OnlineTracker(BaseEstimator):
         A negative threshold means an empty set, which is given as the prediction alone.
         """
         centres = as_vector(np.atleast_1d(as_floats(predictions, "predictions")), "predictions")
-        half_width = max(self.predict(features), 0.0)
-        return np.column_stack((centres - half_width, centres + half_width))
+        return around(centres, max(self.predict(features), 0.0))
 
     def predict_set(self, scores: ArrayLike, features: ArrayLike | None = None) -> Bools:
         """Return which candidates the next set holds, given each candidate's score."""
@@ -212,9 +212,7 @@ class OnlineTracker(BaseEstimator):
                 stream = tracker._start(_with_code(state["settings"], scorecaster), count)
                 stream.set_state(state["stream"])
                 if state["state_version"] == 2:
-                    keep_names(tracker, [str(name) for name in state["feature_names"]])
-                    if len(getattr(tracker, "feature_names_in_", ())) != count:
-                        raise InputError(f"feature_names must hold {count} names")
+                    restore_names(tracker, state["feature_names"], count)
                 if state["pending"] is not None:
                     tracker._pending = as_vector(state["pending"], "pending", rows=count).copy()
         return tracker

@@ -2,11 +2,10 @@
 
 from typing import Any, Self
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from ....common.conformal.quantiles import conformal_rank, warn_too_few_rows
-from ....common.validation import Floats, check_fraction
+from ....common.validation import check_fraction
 from .screening import ScreeningResult, benjamini_hochberg, check_thresholds
 from .tables import TakesRows, is_own
 
@@ -60,8 +59,3 @@ class Screening(IntervalEstimator):
     def _screening_terms(self, correction: str) -> tuple[str, str]:
         """Return the method's name, and how its FDR bound holds."""
         return "cfBH", "exact"
-
-
-def around(centres: Floats, radii: Floats | float) -> Floats:
-    """Return (rows, 2) intervals."""
-    return np.column_stack([centres - radii, centres + radii])

@@ -24,8 +24,9 @@ from ....common.validation import (
     check_positive,
 )
 from ..inputs import as_generator, check_flag
-from ..saving import Saveable, restored, settings_of
-from .base import Screening, around
+from ..kernels import around
+from ..saving import Saveable, restore_names, restored, settings_of
+from .base import Screening
 from .learner import StableLearner, augmented_predictions, fitted_copy, predictions
 from .lines import ranked_line
 from .network import HuberNetwork
@@ -179,7 +180,7 @@ class StableConformal(Saveable, Screening):
         )
         check_positive(model.sensitivities_.min(), "each sensitivity", allow_zero=True)
         model.scored_, model.n_features_in_ = scored.astype(bool), columns
-        model._restore_names(state["column_names"], columns)
+        restore_names(model, state["column_names"], columns)
         features = state["features"]
         model.features_ = None if features is None else restored(shape, features, "features")
         model.scaling_ = restored(Scaling | None, state["scaling"], "scaling")

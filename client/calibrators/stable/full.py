@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 from ....common.conformal.quantiles import conformal_quantile, conformal_rank
 from ....common.errors import InputError
 from ....common.validation import Bools, Floats, as_vector, check_count
-from .base import IntervalEstimator, around
+from ..kernels import around
+from .base import IntervalEstimator
 from .learner import StableLearner, augmented_predictions, fitted_copy, predictions
 from .lines import ranked_line
 from .tables import Table, take

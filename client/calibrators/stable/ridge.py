@@ -27,11 +27,14 @@ __all__ = ["HuberRidge", "KernelHuberRidge"]
 _MOST_KERNEL_ROWS = 10_000
 
 
+@dataclass(eq=False, repr=False)
 class _Regularised(InterceptLearner):
-    lam: float
-    bound: str
-    mean_length_: float
-    weight_norm_: float
+    lam: float = 2.0
+    epsilon: float = 1.0
+    fit_intercept: bool = True
+    _: KW_ONLY
+    intercept_scaling: float = 1.0
+    bound: str = "paper"
 
     @property
     def advice(self) -> str:
@@ -61,8 +64,11 @@ class _Regularised(InterceptLearner):
     def _fitted(self) -> dict[str, Any]:
         return super()._fitted() | {"mean_length_": Bound, "weight_norm_": Bound}
 
+    def _keep_sizes(self, squared_lengths: Floats, squared_norm: float) -> None:
+        self.mean_length_: float = float(np.sqrt(squared_lengths).mean())
+        self.weight_norm_: float = max(float(squared_norm), 0.0) ** 0.5
 
-@dataclass(eq=False, repr=False)
+
 class HuberRidge(_Regularised):
     """Linear regression that minimises mean Huber loss + (lam / 2)‖θ‖².
 
@@ -74,13 +80,6 @@ class HuberRidge(_Regularised):
     array([0.5])
     """
 
-    lam: float = 2.0
-    epsilon: float = 1.0
-    fit_intercept: bool = True
-    _: KW_ONLY
-    intercept_scaling: float = 1.0
-    bound: str = "paper"
-
     def _fitted(self) -> dict[str, Any]:
         return super()._fitted() | {"coef_": (self.n_features_in_,)}
 
@@ -88,8 +87,7 @@ class HuberRidge(_Regularised):
         centre, design = self._centre(targets), self._design(features)
         weights = solve_primal(design, targets - centre, self.lam, self.epsilon)
         self._keep(weights, centre)
-        self.mean_length_ = float(np.sqrt(squared_norms(design)).mean())
-        self.weight_norm_ = float(np.sqrt(weights @ weights))
+        self._keep_sizes(squared_norms(design), weights @ weights)
 
 
 @dataclass(eq=False, repr=False)
@@ -101,16 +99,11 @@ class KernelHuberRidge(_Regularised):
     n × n kernel matrix, and takes up to 10,000 rows. Other settings are as in `HuberRidge`.
     """
 
-    lam: float = 2.0
-    epsilon: float = 1.0
-    fit_intercept: bool = True
     _: KW_ONLY
     kernel: str = "rbf"
     gamma: float = 1.0
     degree: int = 2
     coef0: float = 1.0
-    intercept_scaling: float = 1.0
-    bound: str = "paper"
 
     def predict(self, X: ArrayLike) -> Floats:
         """Return one prediction a row."""
@@ -144,5 +137,4 @@ class KernelHuberRidge(_Regularised):
         weights = solve_dual(gram, targets - centre, self.lam, self.epsilon)
         self.points_, self.dual_coef_ = features.copy(), weights
         self.intercept_ = centre + self._constant**2 * float(weights.sum())
-        self.mean_length_ = float(np.sqrt(gram.diagonal()).mean())
-        self.weight_norm_ = max(float(weights @ gram @ weights), 0.0) ** 0.5
+        self._keep_sizes(gram.diagonal(), weights @ gram @ weights)

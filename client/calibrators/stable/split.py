@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 from ....common.conformal.quantiles import conformal_quantile
 from ....common.validation import Floats, as_vector, check_choice, check_count, check_fraction
 from ..inputs import as_generator
-from .base import IntervalEstimator, Screening, around
+from ..kernels import around
+from .base import IntervalEstimator, Screening
 from .learner import fitted_copy, predictions
 from .screening import stable_p_values
 from .tables import Table, take
