@@ -15,14 +15,17 @@ from ..common.tables import ReadOptions
 from .output import tell
 
 __all__ = [
+    "ALARM_STATUS",
     "Alpha",
     "Groups",
     "OutFolder",
+    "PeriodLength",
     "RowsPerPerson",
     "Runtime",
     "Seed",
     "SiteFiles",
     "class_levels",
+    "dated_flags",
     "grouped",
     "level_flags",
     "method_flags",
@@ -34,6 +37,7 @@ __all__ = [
     "score_flags",
 ]
 
+ALARM_STATUS = 3  # an error is 1, and a wrong flag 2
 _ROWS_PER_PERSON = 3
 _CLASS_LEVEL = re.compile(r"\s*(.+?)\s*=\s*(\d*\.?\d+(?:[eE]-?\d+)?)\s*(?:,|$)", re.S)
 
@@ -62,6 +66,7 @@ Groups = Annotated[
     list[str] | None,
     _in("Cut-offs and groups", "The agreed values of --group-column.", metavar="A,B"),
 ]
+PeriodLength = Annotated[str | None, _in("Periods", "week, month (the default), quarter or year.")]
 Seed = Annotated[
     int | None,
     Option(help="Make the run repeatable. Seeded noise is for trials: it is not private."),
@@ -140,6 +145,19 @@ def output_flags(
 ) -> ReadOptions:
     """The flags for a table of a model's outputs."""
     return replace(reading, risk=risk_column, positive=positive, group=group_column)
+
+
+@grouped(reading=output_flags)
+def dated_flags(
+    *,
+    time_column: Annotated[str | None, _in("Periods", "Holds each row's date.")] = None,
+    date_order: Annotated[
+        str | None, _in("Periods", "dmy or mdy, for dates such as 03/04/2025.")
+    ] = None,
+    reading: ReadOptions,
+) -> ReadOptions:
+    """The flags for a table of a model's outputs over time."""
+    return replace(reading, time=time_column, date_order=date_order)
 
 
 def level_flags(

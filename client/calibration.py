@@ -102,6 +102,7 @@ class Calibration:
     columns: tuple[str, ...] = ()  # a data frame's names for classes that are known by position
     reading: Mapping[str, str] = field(default_factory=dict)  # how its file named the columns
     fingerprint: Fingerprint = ()
+    label_counts: tuple[int, ...] = ()  # of its own rows, in a file that stays at the site
     estimator: Any = None  # a fitted model, which turns features into outputs; it is not saved
 
     def __repr__(self) -> str:
@@ -398,7 +399,7 @@ class Calibration:
 
     def document(self) -> dict[str, Any]:
         """Return what `save` writes, for a file that holds a calibration among other things."""
-        kept = "alphas", "table", "floors", "columns", "reading"
+        kept = "alphas", "table", "floors", "columns", "reading", "label_counts"
         body = {"task": self.task.model_dump()} | {name: getattr(self, name) for name in kept}
         return self.summary() | body | {"fingerprint": [f"{key:x}" for key in self.fingerprint]}
 
@@ -429,6 +430,7 @@ class Calibration:
             privacy={name: float(value) for name, value in saved["privacy"].items()},
             simulated_noise=saved["simulated_noise"],
             notes=tuple(saved["notes"]),
+            label_counts=tuple(max(int(n), 0) for n in saved.get("label_counts", ())),
             columns=tuple(map(str, saved.get("columns", ()))),
             reading={str(key): str(name) for key, name in saved.get("reading", {}).items()},
             fingerprint=tuple(int(key, 16) % 2**64 for key in saved.get("fingerprint", ())),

@@ -3,8 +3,9 @@
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument, Exit, Option
 
+from ...common.errors import InputError
 from ...common.tables import ReadOptions
 from .. import options
 from ..output import print_table, say, write_table
@@ -63,25 +64,65 @@ def predict(
     write_table(out, header, rows)
 
 
-@options.grouped(use=_use_flags, reading=options.output_flags)
+@options.grouped(use=_use_flags, reading=options.dated_flags)
 def evaluate(
     *,
     calibration: _Saved,
     file: _File,
     json: Annotated[bool, Option("--json", help="Print JSON.")] = False,
+    by: Annotated[
+        str | None, Option(metavar="COLUMN", help="Measure each of its values apart.")
+    ] = None,
+    period: options.PeriodLength = None,
+    html: Annotated[
+        Path | None, Option(metavar="FILE", help="Write a chart of the periods or groups.")
+    ] = None,
+    fail_on_alarm: Annotated[
+        bool, Option("--fail-on-alarm", help=f"Exit with {options.ALARM_STATUS} on an alarm.")
+    ] = False,
     use: dict[str, Any],
     reading: ReadOptions,
 ) -> None:
-    """Measure coverage and set size, on labelled rows that calibration did not use."""
+    """Measure coverage and set size, on labelled rows that calibration did not use.
+
+    With --time-column or --by, it measures each period (a month, by default) or group, and raises
+    an alarm where coverage has fallen by more than chance explains.
+    """
     from ...client.applying import Use, open_for
+    from ...client.watching import breakdown, page
+    from ...common.files.atomic import refuse_to_replace
     from ...common.files.documents import to_json
 
+    if (period or reading.date_order) and not reading.time:
+        raise InputError("--period and --date-order need --time-column")
+    if (html or fail_on_alarm) and not (by or reading.time):
+        raise InputError("--html and --fail-on-alarm need --time-column or --by")
+    if html is not None:
+        refuse_to_replace(html, inputs=[calibration, file])
     how = Use(reading=reading, **use)
     predictor, table = open_for(calibration, file, how)
     metrics = predictor.evaluate_table(table, how)
+    if reading.time:
+        metrics = metrics | breakdown.by_period(predictor, table, how, period or "month")
+    if by:
+        metrics = metrics | breakdown.by_group(predictor, table, how, by)
+    if html is not None:
+        page.write_page(html, metrics, calibration=calibration.name, file=file.name)
+    kinds = [kind for kind in ("period", "group") if f"{kind}s" in metrics]
     if json:
         print(to_json(metrics), flush=True)
-        return
+    elif kinds:
+        for kind in kinds:
+            print_table(*page.table_of(metrics, kind))
+            say()
+        say(page.verdict(metrics))
+    else:
+        _print_measures(metrics)
+    if fail_on_alarm and any(part["alarm"] for kind in kinds for part in metrics[f"{kind}s"]):
+        raise Exit(options.ALARM_STATUS)
+
+
+def _print_measures(metrics: dict[str, Any]) -> None:
     tables = {name: value for name, value in metrics.items() if isinstance(value, dict)}
     print_table(["measure", "value"], _lines({k: metrics[k] for k in metrics if k not in tables}))
     for name, values in tables.items():

@@ -11,7 +11,7 @@ from datetime import date
 from decimal import Decimal
 from functools import lru_cache
 
-__all__ = ["Finder", "finder", "sorted_classes", "value_of"]
+__all__ = ["Finder", "finder", "month_number", "sorted_classes", "value_of"]
 
 Finder = Callable[[str], int | None]
 
@@ -106,14 +106,18 @@ def _finder(names: tuple[str, ...]) -> Finder:
     return find
 
 
+def month_number(text: str) -> int:
+    """Read a month's number, or the start of its lower-case English name. Anything else is 0."""
+    named = (at for at, name in enumerate(_MONTHS, 1) if name.startswith(text))
+    return int(text) if text.isdigit() else next(named, 0)
+
+
 def _dates(text: str) -> list[str]:
     """Return each date that a lower-case text could mean, with its time unless that is midnight."""
     found = []
     for match in filter(None, (form.fullmatch(text) for form in _DATES)):
-        named = (at for at, name in enumerate(_MONTHS, 1) if name.startswith(match["m"]))
-        month = int(match["m"]) if match["m"].isdigit() else next(named, 0)
         time = f" {match['clock'] or '0:00':0>5}{match['seconds'] or ':00'}"
         with suppress(ValueError):
-            day = date(int(match["y"]), month, int(match["d"]))
+            day = date(int(match["y"]), month_number(match["m"]), int(match["d"]))
             found.append(f"{day}{time.removesuffix(' 00:00:00')}")
     return found

@@ -6,7 +6,7 @@ from typing import Any
 
 from ..validation import Bools
 
-__all__ = ["cutoff_metrics", "least_risk"]
+__all__ = ["clopper_pearson", "cutoff_metrics", "least_risk"]
 
 _CONFIDENCE = 0.95
 
@@ -45,11 +45,12 @@ def cutoff_metrics(flags: Bools, positive: Bools, ruled_in: Bools | None) -> dic
     metrics: dict[str, Any] = {}
     for name, sample in samples.items():
         metrics[name] = float(sample.mean()) if len(sample) else None
-        metrics[f"{name}_interval"] = _clopper_pearson(int(sample.sum()), len(sample))
+        metrics[f"{name}_interval"] = clopper_pearson(int(sample.sum()), len(sample))
     return metrics
 
 
-def _clopper_pearson(hits: int, cases: int) -> list[float]:
+def clopper_pearson(hits: int, cases: int) -> list[float]:
+    """Return the exact 95% interval of a share."""
     from scipy.special import betaincinv
 
     tail = (1 - _CONFIDENCE) / 2

@@ -19,6 +19,7 @@ def set_metrics(sets: Bools, labels: Ints | Floats, classes: Sequence[str]) -> d
         "empty_share": float(np.mean(sizes == 0)),
         "singleton_share": float(np.mean(sizes == 1)),
         "class_coverage": shares_by(covered, positions, classes),
+        "class_rows": {classes[at]: n for at, n in enumerate(np.bincount(positions).tolist()) if n},
     }
 
 

@@ -8,7 +8,8 @@ from ..errors import InputError
 
 __all__ = ["ReadOptions"]
 
-ROLES = ("label", "site", "target", "person", "group", "risk")
+DATE_ORDERS = ("dmy", "mdy")
+ROLES = ("label", "site", "target", "person", "group", "time", "risk")
 _OF_SHEETS = ("format", "sheet", "header_line", "decimal", "columns")
 _OF_TYPED_FILES = ("format", "decimal", "columns", "types")
 # What must be written down to read each format with no detection.
@@ -51,8 +52,12 @@ class ReadOptions:
     positive: str | None = None
     row_names: bool | None = None
     percent: bool | None = None
+    time: str | None = None
+    date_order: str | None = None
 
     def __post_init__(self) -> None:
+        if self.date_order not in (None, *DATE_ORDERS):
+            raise InputError(f"--date-order must be dmy or mdy, not {self.date_order!r}")
         if self.format is not None and self.format not in SETTINGS:
             raise InputError(f"format must be one of {', '.join(SETTINGS)}, not {self.format!r}")
         if self.header_line is not None and self.header_line < 1:

@@ -73,6 +73,7 @@ class ScoreDataset:
     def labelled(self, calibration: Calibration, settings: Settings) -> Calibration:
         """Return the calibration with the run's levels, and what it should know of these rows."""
         classes, positive = self.task.classes, settings.positive
+        labels = self.rows.counts.reshape(-1, self.task.groups).sum(axis=0)
         return replace(
             calibration,
             class_alpha=settings.own_levels(self.task),
@@ -80,6 +81,7 @@ class ScoreDataset:
             rules_in=settings.specificity is not None,
             reading=self.reading,
             fingerprint=self.fingerprint if calibration.stays_at_site else (),
+            label_counts=tuple(labels.tolist()) if calibration.stays_at_site else (),
         )
 
     def check(self, query: Query) -> None:
