@@ -66,6 +66,13 @@ class Party:
         assert "Traceback" not in self.output
         return self.output
 
+    def stops(self):
+        """Wait until SIGSTOP has frozen the process."""
+        deadline, status = time.monotonic() + PATIENCE, Path(f"/proc/{self.process.pid}/status")
+        while "(stopped)" not in status.read_text():
+            assert time.monotonic() < deadline, self.output
+            time.sleep(0.05)
+
     def kill(self):
         self.process.kill()
         self.process.join()
@@ -241,3 +248,18 @@ def fill_disk():
     """Let no file grow past the size of an empty ledger."""
     signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
     resource.setrlimit(resource.RLIMIT_FSIZE, (16384, 16384))
+
+
+def ping_often():
+    """Notice a dead link in seconds, where the product takes a minute."""
+    from fedcp.client.network import adapter as site
+    from fedcp.server.network import adapter as server
+
+    def hurried(options):
+        return [(k, min(v, 1000) if k.endswith("_ms") else v) for k, v in options]
+
+    site._OPTIONS, server.GRPC_OPTIONS = hurried(site._OPTIONS), hurried(server.GRPC_OPTIONS)
+
+
+def set_variables(variables):
+    os.environ.update(variables)
