@@ -1,23 +1,16 @@
-FROM python:3.12-slim
+# Any image with Python 3.11 or later, pip and useradd will do, such as a hospital's own.
+ARG BASE=python:3.12-slim
+FROM ${BASE}
+USER 0
 
 # Training needs EXTRAS=[torch], which makes the image far larger.
 ARG EXTRAS=""
 COPY . /source
 RUN pip install --no-cache-dir "/source${EXTRAS}" && rm -rf /source
+RUN useradd --uid 10001 fedcp && install -d -o 10001 -g 10001 /party
 
-# A new volume takes its owner from the folder that it covers, so each one is made here.
-RUN useradd --create-home --uid 10001 fedcp \
-    && install -d -o fedcp -g fedcp \
-        /party \
-        /federation \
-        /federation/server \
-        /federation/sites \
-        "/federation/sites/Control" \
-        "/federation/sites/Long-term Krat Exclosure" \
-        "/federation/sites/Rodent Exclosure" \
-        "/federation/sites/Short-term Krat Exclosure" \
-        "/federation/sites/Spectab exclosure"
-
+# A container may run as the owner of its folder, for whom the image has no account.
+ENV HOME=/tmp USER=fedcp
 USER 10001
 WORKDIR /party
 ENTRYPOINT ["fedcp"]

@@ -5,6 +5,7 @@
 #   docker compose --profile train up train       train a model, and calibrate it
 #
 # Every run is charged to the same ledgers, which last as long as the volumes.
+# For your own sites, fedcp init FILE --compose writes a file like this one.
 
 x-image: &image
   build: .
@@ -32,20 +33,31 @@ x-train-site: &train-site
   command: [site, site.toml, --job, train, --server, "train:9092"]
 
 services:
-  # Writes the keys, configs and rows on the first start. No other service sees every volume.
-  init:
+  # A new volume belongs to root. This hands each to the image's user, and can do nothing else.
+  own:
     <<: *image
     network_mode: none
-    command: >-
-      init --keep --out /federation --job calibrate,survey,train --epsilon 3 --budget 20
-      --address server:9092 --host survey,train --listen 0.0.0.0:9092
-    volumes:
+    user: "0"
+    cap_add: [CHOWN]
+    entrypoint: [sh, -c, "chown 10001:10001 /federation/server /federation/sites/*"]
+    volumes: &every-volume
       - "server:/federation/server"
       - "control:/federation/sites/Control"
       - "long-term:/federation/sites/Long-term Krat Exclosure"
       - "rodent:/federation/sites/Rodent Exclosure"
       - "short-term:/federation/sites/Short-term Krat Exclosure"
       - "spectab:/federation/sites/Spectab exclosure"
+
+  # Writes the keys, configs and rows on the first start. No party sees another's volume.
+  init:
+    <<: *image
+    network_mode: none
+    depends_on:
+      own: *done
+    command: >-
+      init --keep --out /federation --job calibrate,survey,train --epsilon 3 --budget 20
+      --address server:9092 --host survey,train --listen 0.0.0.0:9092
+    volumes: *every-volume
 
   server:
     <<: *party

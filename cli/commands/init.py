@@ -91,6 +91,9 @@ def init(
     keep: Annotated[
         bool, Option("--keep", help="Leave a trial federation that exists as it is, and succeed.")
     ] = False,
+    compose: Annotated[
+        bool, Option("--compose", help="Also write a trial's docker-compose.yml.")
+    ] = False,
     alpha: options.Alpha = 0.1,
     rows_per_person: options.RowsPerPerson = None,
     groups: options.Groups = None,
@@ -115,6 +118,8 @@ def init(
 
     if site is not None and server:
         raise InputError("give one of --site and --server")
+    if compose and (site is not None or server):
+        raise InputError("--compose is for a trial, so it takes neither --site nor --server")
     if site is not None and owner["budget"] is None:
         raise InputError("--site needs --budget, the ε that all runs together may cost")
     owner["budget"] = _TRIAL_BUDGET if owner["budget"] is None else owner["budget"]
@@ -149,9 +154,12 @@ def init(
     else:
         from ...simulations.trial.parties import init_trial
 
-        trial = init_trial(out, files, choices, terms, network)
+        trial = init_trial(out, files, choices, terms, network, compose=compose)
         _say_reading(list(trial.sites.values()) if files else [])
         say("Classes and ranges that no flag gave come from the rows, and ε does not cover them.")
+        if compose:
+            say(f"Wrote a trial federation. {out / 'docker-compose.yml'} says how to start it.")
+            return
         say("Wrote a trial federation. Run each of these in its own terminal:")
         say(f"  fedcp server {shlex.quote(str(trial.server))}")
         for config in trial.sites.values():

@@ -56,6 +56,7 @@ class SiteJob(ABC):
     offer: ClassVar[type[Offer]]
     result_file: ClassVar[str] = "result.json"
     libraries: ClassVar[tuple[str, ...]] = ()  # slow imports, for a simulation's sites to share
+    extra: ClassVar[str] = ""  # the package's extra that a site needs for this job
 
     @abstractmethod
     def load(self, offer: Any, site: str, state: Path) -> Dataset:

@@ -121,6 +121,15 @@ class Table:
         chosen = np.flatnonzero(chosen) if chosen.dtype == bool else chosen.astype(np.int64)
         return Table(self._sheet, chosen if isinstance(self._rows, slice) else self._rows[chosen])
 
+    def to_parquet(self) -> bytes:
+        """Return these rows alone as a file. Each cell stays the text or the float that it is."""
+        import pyarrow as pa
+        import pyarrow.parquet as pq
+
+        whole, file = pa.table(dict(self._sheet.cells)), pa.BufferOutputStream()
+        pq.write_table(whole if isinstance(self._rows, slice) else whole.take(self._rows), file)
+        return file.getvalue().to_pybytes()
+
     def _tell(self, column: str, news: str) -> None:
         """Warn of a column once, however many sites share it."""
         if column not in self._sheet.told:

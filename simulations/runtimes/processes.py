@@ -10,7 +10,7 @@ from typing import Any
 from ...client.jobs.base import SiteResult
 from ...client.jobs.registry import JOBS
 from ...client.network.config import Terms
-from ...common.errors import ProtocolError
+from ...common.errors import InputError, ProtocolError
 from ...common.identity.certificates import Issued, issue_certificate
 from ...common.jobs.base import Job
 from ...server.federation import Progress
@@ -21,6 +21,7 @@ from .superlink import run_on_superlink
 __all__ = ["run_in_processes"]
 
 _HOST = "127.0.0.1"
+_MOST_SITES = 200
 _PATIENCE = {"wait": 900, "round_timeout": 900, "rejoin_wait": 0}  # all share one machine
 
 
@@ -37,6 +38,10 @@ def run_in_processes(
     `module` is the server's copy of a custom model.
     """
     asked, tls = job.settings, issue_certificate([_HOST])
+    if len(sites) > _MOST_SITES:
+        raise InputError(
+            f"real processes on one machine serve at most {_MOST_SITES} sites, not {len(sites):,}"
+        )
     check_trial(job, sites)
     terms = Terms(
         budget=1000 * asked.epsilon,

@@ -18,7 +18,7 @@ from ...server.setup import write_server
 
 __all__ = ["Trial", "TrialSite", "check_trial", "write_trial"]
 
-_MOST_SITES = 200  # each holds the whole roster, and will be a process on this machine
+_MOST_SITES = 1000  # each holds the whole roster, and a bridge for containers has 1,024 ports
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ def check_trial(job: Job, sites: Collection[str]) -> None:
     """Refuse what real sites could not run, before anything is written or started."""
     if len(sites) > _MOST_SITES:
         raise InputError(
-            f"real processes on one machine serve at most {_MOST_SITES} sites, not {len(sites):,}"
+            f"a trial on one machine has at most {_MOST_SITES:,} sites, not {len(sites):,}"
         )
     job.settings.aggregation_for(len(sites))
     if any(composed(text) != text for text in [*sites, job.model_dump_json()]):

@@ -7,10 +7,12 @@ from pathlib import Path
 from ...client.jobs.registry import JOBS
 from ...client.network.config import Terms
 from ...common.errors import InputError
+from ...common.files.atomic import refuse_existing
 from ...common.identity.certificates import issue_certificate
 from ...common.jobs.choices import Choices
-from ...common.tables import ReadOptions
+from ...common.tables import ReadOptions, read_site_tables
 from ...server.setup import Network
+from .compose import COMPOSE_FILE, server_names, with_own_rows, write_compose
 from .contents import job_of_files
 from .folders import Trial, TrialSite, write_trial
 from .portal import portal_jobs
@@ -19,9 +21,18 @@ __all__ = ["init_trial"]
 
 
 def init_trial(
-    folder: Path, files: Sequence[Path], choices: Choices, terms: Terms, network: Network
+    folder: Path,
+    files: Sequence[Path],
+    choices: Choices,
+    terms: Terms,
+    network: Network,
+    *,
+    compose: bool = False,
 ) -> Trial:
-    """Write a federation of the sites in `files`, or else of the demo's."""
+    """Write a federation of the sites in `files`, or else of the demo's.
+
+    With `compose`, each folder holds its site's rows, and a compose file runs them all.
+    """
     names, epsilon = choices.among(JOBS), choices.settings.epsilon
     if epsilon > terms.budget:
         raise InputError(f"--epsilon {epsilon:g} is more than --budget {terms.budget:g}")
@@ -40,7 +51,14 @@ def init_trial(
         )
         for name in offered[0]
     }
-    tls = issue_certificate(network.hosts)
-    return write_trial(
-        folder, jobs, sites, terms, tls, address=network.address, listen=network.listen
-    )
+    hosts = network.hosts
+    if compose:
+        refuse_existing(folder / COMPOSE_FILE)
+        tables = read_site_tables(files, choices.reading) if files else {}
+        sites = {name: with_own_rows(site, tables.get(name)) for name, site in sites.items()}
+        hosts += tuple(server_names(list(names)).values())
+    tls, where = issue_certificate(hosts), {"address": network.address, "listen": network.listen}
+    trial = write_trial(folder, jobs, sites, terms, tls, **where)
+    if compose:
+        write_compose(folder, trial, list(names))
+    return trial

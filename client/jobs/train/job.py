@@ -20,6 +20,7 @@ class TrainOffer(Offer):
 class Train(SiteJob):
     spec, offer, result_file = TrainJob, TrainOffer, "trained.json"
     libraries = (f"{__package__}.custom",)
+    extra = "torch"
 
     def load(self, offer: TrainOffer, site: str, state: Path) -> TrainingDataset:
         table = offer.table(site, offer.problem.task.rows_per_person)
