@@ -17,6 +17,7 @@ from .output import tell
 __all__ = [
     "ALARM_STATUS",
     "Alpha",
+    "Bounds",
     "Groups",
     "OutFolder",
     "PeriodLength",
@@ -24,9 +25,11 @@ __all__ = [
     "Runtime",
     "Seed",
     "SiteFiles",
+    "bounds_of",
     "class_levels",
     "dated_flags",
     "grouped",
+    "known_flags",
     "level_flags",
     "method_flags",
     "number_list",
@@ -61,6 +64,10 @@ def _query_large_alpha(alpha: float) -> float:
 
 Alpha = Annotated[
     float, Option(help="The share of cases that may be missed.", callback=_query_large_alpha)
+]
+Bounds = Annotated[
+    str | None,
+    _in("Score", "Clip intervals to what the target can be, such as 0,inf.", metavar="LOW,HIGH"),
 ]
 Groups = Annotated[
     list[str] | None,
@@ -178,15 +185,48 @@ def level_flags(
 
 
 def class_levels(texts: list[str]) -> dict[str, float]:
-    """Parse CLASS=ALPHA, several with commas between them. A class's name may hold , or =."""
-    levels: dict[str, float] = {}
+    """Parse CLASS=ALPHA."""
+    return _by_class(texts, "--class-alpha", "CLASS=ALPHA, such as died=0.05", "levels")
+
+
+def _by_class(texts: list[str], flag: str, form: str, what: str) -> dict[str, float]:
+    """Parse CLASS=NUMBER, several with commas between them. A class's name may hold , or =."""
+    numbers: dict[str, float] = {}
     for text in texts:
         if _CLASS_LEVEL.sub("", text) or not text:
-            raise InputError(f"--class-alpha takes CLASS=ALPHA, such as died=0.05, not {text!r}")
-        for name, level in _CLASS_LEVEL.findall(text):
-            if levels.setdefault(name, float(level)) != float(level):
-                raise InputError(f"--class-alpha gives {name!r} two levels")
-    return levels
+            raise InputError(f"{flag} takes {form}, not {text!r}")
+        for name, number in _CLASS_LEVEL.findall(text):
+            if numbers.setdefault(name, float(number)) != float(number):
+                raise InputError(f"{flag} gives {name!r} two {what}")
+    return numbers
+
+
+def known_flags(
+    training_mix: Annotated[
+        str | None,
+        _in(
+            "Method",
+            "With --adapt: each class's share or count in the model's training rows, or uniform.",
+            metavar="CLASS=SHARE,...",
+        ),
+    ] = None,
+    bounds: Bounds = None,
+) -> dict[str, Any]:
+    """What the user knows of the model and its target."""
+    mix: Any = training_mix
+    if training_mix is not None and training_mix != "uniform":
+        form = "CLASS=SHARE for every class, such as died=0.07,lived=0.93, or the word uniform"
+        mix = _by_class([training_mix], "--training-mix", form, "shares")
+    return {"training_mix": mix, "bounds": bounds_of(bounds)}
+
+
+def bounds_of(text: str | None) -> tuple[float, float] | None:
+    """Parse LOW,HIGH."""
+    if (ends := number_list(text, "--bounds")) is None:
+        return None
+    if len(ends) != 2 or not ends[0] < ends[1]:
+        raise InputError(f"--bounds takes LOW,HIGH, such as 0,100 or 0,inf, not {text!r}")
+    return ends[0], ends[1]
 
 
 def privacy_flags(

@@ -55,6 +55,7 @@ class Use:
     site: str | None = None
     keep_top: bool = False
     p_values: bool = False
+    probabilities: bool = False
     seed: int | None = None
     module: str | None = None  # a saved file never picks the code that runs it
 
@@ -139,7 +140,8 @@ def _warn_of_another_site(saved: Path, site: str, table: Table, reading: ReadOpt
 def class_columns(
     calibration: Calibration, probabilities: Floats, use: Use, groups: Ints | None = None
 ) -> Columns:
-    """Give each row's set, then its flag where there is a cut-off, then any p-values."""
+    """Give each row's set, then its flag where there is a cut-off, then any p-values and
+    probabilities."""
     seed = secrets.randbits(64) if use.seed is None else use.seed  # sets and p-values draw alike
     sets = calibration.predict_set(probabilities, groups=groups, keep_top=use.keep_top, seed=seed)
     header, rows = set_columns(sets, calibration.classes)
@@ -152,6 +154,9 @@ def class_columns(
     if use.p_values:
         values = calibration.predict_p(probabilities, groups=groups, seed=seed)
         more |= {f"pvalue_{name}": values[:, at] for at, name in enumerate(calibration.classes)}
+    if use.probabilities:
+        values = calibration.predict_proba(probabilities)
+        more |= {f"p_{name}": values[:, at] for at, name in enumerate(calibration.classes)}
     if more:
         extras = zip(*(column.tolist() for column in more.values()), strict=True)
         rows = ([*row, *extra] for row, extra in zip(rows, extras, strict=True))
@@ -208,9 +213,10 @@ class _OnOutputs:
 
     def _prepared(self, table: Table, use: Use, *, need_truth: bool) -> tuple[Calibration, Cases]:
         calibration, task = self.calibration, self.calibration.task
-        if task.is_regression and (use.keep_top or use.p_values):
-            flag = "--keep-top" if use.keep_top else "--p-values"
-            raise InputError(f"{flag} applies to classes, and this is a regression")
+        for flag in ("keep_top", "p_values", "probabilities"):
+            if task.is_regression and getattr(use, flag):
+                name = flag.replace("_", "-")
+                raise InputError(f"--{name} applies to classes, and this is a regression")
         if use.reading.group and not task.case_groups:
             raise InputError("--group-column applies to a calibration that was made with groups")
         known = {"positive": calibration.positive, **calibration.reading}

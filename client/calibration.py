@@ -19,6 +19,7 @@ from ..common.files.atomic import PathLike
 from ..common.files.documents import open_document, write_document
 from ..common.validation import Bools, Floats, Ints, as_vector, check_fraction
 from .fingerprints import Fingerprint, warn_if_seen
+from .reweighting import LabelWeights
 
 __all__ = ["Calibration", "ShiftCheck"]
 
@@ -58,6 +59,9 @@ class Calibration:
     alphas, table, floors : ndarray
         For each of `alphas`, a row of thresholds, and of the coverage that each keeps whatever
         other parties did. It has a column for each declared group, and within it for each class.
+    adaptation : LabelWeights, ErrorShape or None
+        The site's own score, from `adapt`. With classes, each candidate label has a threshold,
+        and coverage is over all classes together. For regression, a threshold scales the shape.
     guarantee, statement : str
         The promise: exact, high-probability, approximate or heuristic; and that in words.
     stays_at_site : bool
@@ -99,6 +103,7 @@ class Calibration:
     class_alpha: dict[str, float] = field(default_factory=dict)
     positive: str | None = None
     rules_in: bool = False
+    adaptation: LabelWeights | None = None
     columns: tuple[str, ...] = ()  # a data frame's names for classes that are known by position
     reading: Mapping[str, str] = field(default_factory=dict)  # how its file named the columns
     fingerprint: Fingerprint = ()
@@ -135,10 +140,12 @@ class Calibration:
     def floor(self) -> float | Floats:
         """The mean coverage that holds whatever the server and the other sites did.
 
-        It is a number, or an array like `thresholds`. It is 0 where nothing is proved.
+        It is a number, or one for each class or group that has its own coverage. It is 0 where
+        nothing is proved.
         """
         floors = np.zeros_like(self.table) if self.floors is None else self.floors
-        floors = self._shaped(self._at_levels(floors))
+        floors = self._at_levels(floors)
+        floors = floors[:, 0] if self.adaptation else self._shaped(floors)
         return floors if floors.size > 1 else floors.item()
 
     @property
@@ -175,7 +182,7 @@ class Calibration:
         """
         alpha, own = check_fraction(alpha, "alpha"), {}
         for name, level in (class_alpha or {}).items():
-            if not self._by_class:
+            if self.adaptation or not self._by_class:
                 raise InputError("class_alpha needs a class-conditional calibration")
             position = class_position(name, self.classes, "class_alpha")
             own[self.classes[position]] = check_fraction(level, "class_alpha")
@@ -187,6 +194,22 @@ class Calibration:
         if min([alpha, *own.values()]) < self.alphas[0]:
             raise InputError(f"this calibration serves alpha from {self.alphas[0]:g} upward")
         return replace(self, alpha=alpha, class_alpha=own)
+
+    def predict_proba(self, probabilities: ArrayLike) -> Floats:
+        """Return the probabilities for this site's label mix; without `adapt`, the model's own.
+
+        They are estimates, and no guarantee covers them.
+
+        Parameters
+        ----------
+        probabilities
+            As for `predict_set`.
+
+        Returns
+        -------
+        ndarray of shape (rows, classes)
+        """
+        return self._posterior(self._probabilities(probabilities))
 
     def predict_set(
         self,
@@ -221,9 +244,9 @@ class Calibration:
         for start in range(0, len(checked), step):
             chunk = slice(start, start + step)
             limits = thresholds[kinds[chunk]] if self.groups else thresholds.squeeze()
-            np.less_equal(class_scores(self.task, checked[chunk], rng), limits, out=sets[chunk])
+            np.less_equal(self._scores(checked[chunk], rng), limits, out=sets[chunk])
         if keep_top:
-            sets[np.arange(len(sets)), checked.argmax(axis=1)] = True
+            sets[np.arange(len(sets)), self._posterior(checked).argmax(axis=1)] = True
         return sets
 
     def predict_flag(self, probabilities: ArrayLike, *, groups: ArrayLike | None = None) -> Bools:
@@ -264,7 +287,7 @@ class Calibration:
                 "p-values need a threshold at every alpha, which the methods auto, histogram and "
                 "local give, in their approximate mode"
             )
-        scores = class_scores(self.task, checked, np.random.default_rng(seed))
+        scores = self._scores(checked, np.random.default_rng(seed))
         kinds, levels = self._kinds(groups, checked), np.append(self.alphas, 1.0)
         table = self.table.reshape(len(self.alphas), max(len(self.groups), 1), -1)
         table = np.broadcast_to(table, (*table.shape[:2], len(self.classes)))
@@ -294,7 +317,8 @@ class Calibration:
         checked = self._outputs(predictions)
         radius, middle = self.thresholds[self._kinds(groups, checked)], checked.mean(axis=1)
         lower = np.minimum(checked[:, 0] - radius, middle)
-        return np.column_stack([lower, np.maximum(checked[:, -1] + radius, middle)])
+        intervals = np.column_stack([lower, np.maximum(checked[:, -1] + radius, middle)])
+        return intervals.clip(*self.task.target_bounds) if self.task.target_bounds else intervals
 
     def evaluate(
         self,
@@ -378,7 +402,10 @@ class Calibration:
 
     def with_privacy(self, privacy: dict[str, float], *, simulated_noise: bool = False) -> Self:
         """Return a copy that states what the run cost this site."""
-        return replace(self, privacy=privacy, simulated_noise=simulated_noise)
+        floors, heard = self.floors, privacy.get("epsilon_of_all_runs", privacy.get("epsilon"))
+        if heard and self.adaptation and self.method != "local" and not self.task.training_mix:
+            floors = None  # the site's ledger outranks a server's word that its rows had no part
+        return replace(self, privacy=privacy, simulated_noise=simulated_noise, floors=floors)
 
     def summary(self) -> dict[str, Any]:
         """Return what a report shows: all but the task, and the tables of other levels."""
@@ -389,12 +416,16 @@ class Calibration:
             fields += "positive", "rules_in", "cutoff", "rule_in_cutoff"
         check = self.shift_check and asdict(self.shift_check)
         values = {name: getattr(self, name) for name in fields}
+        if self.adaptation:
+            values["adaptation"] = self.adaptation.model_dump()
         described = {k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in values.items()}
         return {"threshold": self.threshold, **described, "shift_check": check}
 
     @property
     def format_version(self) -> int:
         """The oldest version of the file that can hold this calibration."""
+        if self.adaptation or self.task.target_bounds or self.task.training_mix:
+            return 3
         return 2 if self.class_alpha or self.positive is not None or self.groups else 1
 
     def document(self) -> dict[str, Any]:
@@ -418,7 +449,13 @@ class Calibration:
             or positive not in (None, *task.classes)
         ):
             raise InputError("its table of thresholds does not fit its alphas and classes")
+        adaptation = None
+        if "adaptation" in saved:
+            adaptation = LabelWeights.checked(**saved["adaptation"])
+            if not adaptation.suits(task):
+                raise InputError("its adaptation does not fit its task")
         return cls(
+            adaptation=adaptation,
             task=task,
             alpha=alpha,
             alphas=alphas,
@@ -459,7 +496,7 @@ class Calibration:
         -------
         Calibration
         """
-        with open_document(path, "calibration", newest=2) as saved:
+        with open_document(path, "calibration", newest=3) as saved:
             return cls.from_document(saved)
 
     @property
@@ -481,6 +518,16 @@ class Calibration:
 
     def _kinds(self, groups: ArrayLike | None, outputs: Floats) -> Ints:
         return as_case_groups(self.task, groups, rows=len(outputs))
+
+    def _scores(self, probabilities: Floats, rng: np.random.Generator) -> Floats:
+        if isinstance(self.adaptation, LabelWeights):
+            return self.adaptation.scores(probabilities)
+        return class_scores(self.task, probabilities, rng)
+
+    def _posterior(self, probabilities: Floats) -> Floats:
+        if isinstance(self.adaptation, LabelWeights):
+            return self.adaptation.adapted(probabilities)
+        return probabilities
 
     def _probabilities(self, given: ArrayLike) -> Floats:
         if self.task.is_regression:

@@ -12,13 +12,13 @@ from numpy.typing import ArrayLike
 from ..client.calibration import Calibration
 from ..client.jobs.calibrate.dataset import ScoreDataset
 from ..client.jobs.calibrate.finishing.notes import infinite_because
-from ..common.conformal.rows import ScoredRows
 from ..common.conformal.task import Task
 from ..common.errors import InputError, TooFewRowsWarning
 from ..common.files.atomic import PathLike
 from ..common.jobs.calibrate import CalibrateJob
 from ..common.messages.settings import BASELINES, Settings
 from ..common.tables import ReadOptions
+from ..common.validation import as_floats
 from ..server.federation import Progress
 from ..server.jobs.calibrate.protocol import check_run, hints
 from .baselines import baseline
@@ -29,6 +29,7 @@ from .sites import (
     CalibrationPlan,
     SiteData,
     as_sites,
+    as_training_mix,
     at_site,
     datasets_of,
     in_one_column_order,
@@ -125,6 +126,8 @@ def simulate(
     bins: int | None = None,
     finish: bool = False,
     adapt: bool = False,
+    training_mix: ArrayLike | Mapping[Any, float] | str | None = None,
+    bounds: Sequence[float] | None = None,
     class_conditional: bool = False,
     class_alpha: Mapping[Any, float] | None = None,
     positive: Any = None,
@@ -178,6 +181,14 @@ def simulate(
         Score bins of the released table.
     finish : bool
         Combine the threshold of `dp-fedavg` with the site's own rows.
+    adapt : bool
+        Smaller sets, from probabilities adapted to each site's label mix; or intervals whose two
+        sides follow the prediction.
+    training_mix : mapping, sequence or "uniform", optional
+        With `adapt`, each class's share or count in the model's training rows. The sites then
+        send nothing. Without it, their noisy label counts stand in.
+    bounds : pair of float, optional
+        The least and the most that a target can be. Intervals are clipped to them.
     class_conditional : bool
         Cover each class, not only all together.
     class_alpha : mapping, optional
@@ -220,8 +231,8 @@ def simulate(
     >>> simulate(sites, epsilon=1.0, seed=0).sites["a"].predict_set([[0.9, 0.05, 0.05]])
     array([[ True, False, False]])
     """
-    if adapt:
-        raise InputError("adapt is not available for calibration")
+    if training_mix is not None and not adapt:
+        raise InputError("training_mix needs adapt")
     rows = prepared(
         sites,
         score=score,
@@ -243,6 +254,7 @@ def simulate(
         local_steps=local_steps,
         bins=bins,
         finish=finish,
+        adapt=adapt,
         class_conditional=class_conditional,
         class_alpha={str(name): level for name, level in dict(class_alpha or {}).items()},
         positive=None if positive is None or only_names_risks else str(positive),
@@ -262,8 +274,11 @@ def simulate(
         raps_penalty=raps_penalty,
         raps_free_ranks=raps_free_ranks,
         rows_per_person=rows_per_person,
+        training_mix=as_training_mix(training_mix),
+        target_bounds=None if bounds is None else as_floats(bounds, "bounds").tolist(),
     )
     check_run(task, settings, baselines=runtime == "inprocess")
+    job = CalibrateJob.checked(task=task, settings=settings)
     rng = generator(seed)
     data, columns = in_one_column_order(rows.sites, task)
     datasets = datasets_of(data, task, rng or np.random.default_rng())
@@ -274,33 +289,46 @@ def simulate(
             for name, calibration in baseline(datasets, task, settings).items()
         }
     else:
-        plan = CalibrationPlan(CalibrateJob(task=task, settings=settings), data, datasets)
+        plan = CalibrationPlan(job, data, datasets)
         calibrations, report = run_job(
             plan, runtime=runtime, rng=rng, drop_at=drop_at, progress=progress
         )
+    report["sites"] = {name: _describe(c, datasets[name]) for name, c in calibrations.items()}
     calibrations = {
         name: replace(calibration, columns=columns, reading=rows.reading, estimator=estimator)
         for name, calibration in calibrations.items()
     }
     report["taken_from_rows"] = inferred + rows.inferred
     report["hints"] = hints(task, settings, np.sum([d.rows.counts for d in datasets.values()], 0))
-    report["sites"] = {name: _describe(c, datasets[name].rows) for name, c in calibrations.items()}
     warn_of_infinite(calibrations)
     return Simulation(calibrations, report)
 
 
-def _describe(calibration: Calibration, rows: ScoredRows) -> dict[str, Any]:
-    by_group = calibration.thresholds.reshape(max(len(calibration.groups), 1), -1)
-    thresholds = np.broadcast_to(by_group, (len(by_group), calibration.task.groups)).ravel()
-    covered = sum(
-        int(rows.of_group(group).searchsorted(thresholds[group], side="right"))
-        for group in np.flatnonzero(rows.counts).tolist()
-    )
+def _describe(calibration: Calibration, dataset: ScoreDataset) -> dict[str, Any]:
+    rows = dataset.rows
     return calibration.summary() | {
         "rows": len(rows),
         "label_counts": rows.counts.tolist(),
-        "calibration_coverage": covered / len(rows) if len(rows) else None,
+        "calibration_coverage": _covered(calibration, dataset) / len(rows) if len(rows) else None,
     }
+
+
+def _covered(calibration: Calibration, dataset: ScoreDataset) -> int:
+    """Count the site's own rows that its sets or intervals hold."""
+    if calibration.adaptation and dataset.kept:
+        outputs, truth, kinds = dataset.kept
+        groups = np.array(calibration.groups)[kinds] if calibration.groups else None
+        if calibration.classes:
+            sets = calibration.predict_set(outputs, groups=groups)
+            return int(sets[np.arange(len(sets)), truth.astype(np.int64)].sum())
+        lower, upper = calibration.predict_interval(outputs, groups=groups).T
+        return int(((lower <= truth) & (truth <= upper)).sum())
+    by_group = calibration.thresholds.reshape(max(len(calibration.groups), 1), -1)
+    thresholds = np.broadcast_to(by_group, (len(by_group), calibration.task.groups)).ravel()
+    return sum(
+        int(dataset.rows.of_group(group).searchsorted(thresholds[group], side="right"))
+        for group in np.flatnonzero(dataset.rows.counts).tolist()
+    )
 
 
 def _baseline_report(

@@ -33,6 +33,7 @@ __all__ = [
     "CalibrationPlan",
     "SiteData",
     "as_sites",
+    "as_training_mix",
     "at_site",
     "datasets_of",
     "from_lone_risks",
@@ -95,6 +96,15 @@ def as_sites(sites: Mapping[str, SiteData | tuple[ArrayLike, ArrayLike]]) -> dic
             raise InputError(f"site {name!r} must be a pair (outputs, truth), or a SiteData")
         checked[name] = data if isinstance(data, SiteData) else SiteData(*data)
     return dict(sorted(checked.items()))
+
+
+def as_training_mix(given: Any) -> Any:
+    """Return a mix in a form that `Task` takes. A pandas series goes by its index."""
+    if given is None or isinstance(given, str):
+        return given or ()
+    if hasattr(given, "keys"):
+        return {str(name): share for name, share in dict(given).items()}
+    return as_vector(given, "training_mix").tolist()
 
 
 def infer_task(

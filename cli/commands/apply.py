@@ -44,6 +44,9 @@ def predict(
     ] = None,
     id_column: Annotated[str | None, Option(help="A column to copy into the output.")] = None,
     p_values: Annotated[bool, Option("--p-values", help="Add each class's p-value.")] = False,
+    probabilities: Annotated[
+        bool, Option("--probabilities", help="Add each class's probability, as adapted.")
+    ] = False,
     use: dict[str, Any],
     reading: ReadOptions,
 ) -> None:
@@ -53,7 +56,7 @@ def predict(
 
     if out is not None:
         refuse_to_replace(out, inputs=[calibration, file])
-    how = Use(reading=reading, p_values=p_values, **use)
+    how = Use(reading=reading, p_values=p_values, probabilities=probabilities, **use)
     predictor, table = open_for(calibration, file, how)
     column = None if id_column is None else table.require(id_column, "--id-column")
     header, rows = predictor.predict_table(table, how)

@@ -60,6 +60,7 @@ def _job_flags(
     method=options.method_flags,
     scoring=options.score_flags,
     levels=options.level_flags,
+    known=options.known_flags,
     reading=options.output_flags,
 )
 def init(
@@ -99,6 +100,7 @@ def init(
     groups: options.Groups = None,
     work: dict[str, Any],
     levels: dict[str, Any],
+    known: dict[str, Any],
     owner: dict[str, Any],
     privacy: dict[str, Any],
     method: dict[str, Any],
@@ -127,6 +129,9 @@ def init(
     network, files = Network.of(address, listen, name_list(host)), files or []
     if not server or rows_per_person is None:  # the server has no person column to name
         rows_per_person = options.person_cap(rows_per_person, reading)
+    if known["training_mix"] and not (method["adapt"] or site):  # a site leaves that to the server
+        raise InputError("--training-mix needs --adapt")
+    scoring |= {"training_mix": known["training_mix"], "target_bounds": known["bounds"]}
     given = {name: value for name, value in scoring.items() if value is not None}
     if groups:
         given["case_groups"] = name_list(groups)

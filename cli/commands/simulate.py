@@ -24,6 +24,7 @@ _MOST_COLUMNS = 4  # of thresholds beside each other
     method=options.method_flags,
     scoring=options.score_flags,
     levels=options.level_flags,
+    known=options.known_flags,
     reading=options.output_flags,
 )
 def simulate(
@@ -48,6 +49,7 @@ def simulate(
     groups: options.Groups = None,
     privacy: dict[str, Any],
     levels: dict[str, Any],
+    known: dict[str, Any],
     method: dict[str, Any],
     scoring: dict[str, Any],
     reading: ReadOptions,
@@ -76,7 +78,7 @@ def simulate(
         shared: dict[str, Any] = {"alpha": alpha, "seed": seed, "rows_per_person": cap}
         shared |= scoring | described | levels | {"reading": reading, "positive": reading.positive}
         result = simulations.simulate(
-            sites, runtime=runtime, progress=progress, **shared | privacy | method
+            sites, runtime=runtime, progress=progress, **shared | privacy | method | known
         )
         if described["classes"]:
             result.report["taken_from_rows"].append("classes")
@@ -86,9 +88,13 @@ def simulate(
             result.report["held_out"] = {method["method"]: result.evaluate(tests)}
             if method["method"] != "local":
                 promise = {key: method[key] for key in ("class_conditional", "guarantee", "beta")}
-                with warnings.catch_warnings(action="ignore"):
-                    alone = simulations.simulate(sites, method="local", **shared | promise)
-                result.report["held_out"]["alone"] = alone.evaluate(tests)
+                free = {"alone": promise | {"bounds": known["bounds"]}}
+                if method["adapt"] and not described["classes"]:
+                    free["adapted alone"] = known | {"adapt": True}
+                for name, how in free.items():
+                    with warnings.catch_warnings(action="ignore"):
+                        alone = simulations.simulate(sites, method="local", **shared | how)
+                    result.report["held_out"][name] = alone.evaluate(tests)
         result.save(out)
     if tests:
         say(

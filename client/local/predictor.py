@@ -78,8 +78,9 @@ class _OnTables:
             )
         if use.keep_top and not calibrator.layout.classes:
             raise InputError("--keep-top applies to classes, and this is a regression")
-        if use.p_values:
-            raise InputError("--p-values applies to a file of fedcp simulate, train or site")
+        if use.p_values or use.probabilities:
+            flag = "--p-values" if use.p_values else "--probabilities"
+            raise InputError(f"{flag} applies to a file of fedcp simulate, train or site")
         if use.module is not None:
             raise InputError("--module applies to a file of fedcp train")
         layout, reading = calibrator.layout, self._reading(table, use)

@@ -2,7 +2,7 @@
 
 from functools import cached_property
 from itertools import pairwise
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,7 +14,14 @@ from .inputs import label_positions
 from .scores import as_outputs, true_scores
 from .task import Task
 
-__all__ = ["ScoredRows", "as_case_groups", "as_truth", "first_rows_of_each", "require_persons"]
+__all__ = [
+    "KeptRows",
+    "ScoredRows",
+    "as_case_groups",
+    "as_truth",
+    "first_rows_of_each",
+    "require_persons",
+]
 
 
 def as_truth(task: Task, truth: ArrayLike, *, rows: int) -> Ints | Floats:
@@ -55,6 +62,46 @@ def first_rows_of_each(persons: ArrayLike, most: int) -> Bools:
     return keep
 
 
+class KeptRows(NamedTuple):
+    """A site's checked rows, without those past a person's cap."""
+
+    outputs: Floats
+    truth: Ints | Floats  # class positions, or targets
+    kinds: Ints  # positions among the declared groups of cases
+
+    @classmethod
+    def of(
+        cls,
+        task: Task,
+        outputs: ArrayLike,
+        truth: ArrayLike,
+        *,
+        persons: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
+    ) -> Self:
+        """`truth` holds class names, or targets."""
+        checked = as_outputs(task, outputs)
+        known = as_truth(task, truth, rows=len(checked))
+        rows = cls(checked, known, as_case_groups(task, groups, rows=len(checked)))
+        if len(checked) > MAX_ROWS:
+            raise InputError(f"a site may hold at most {MAX_ROWS:,} rows, not {len(checked):,}")
+        if task.target_bounds:
+            low, high = task.target_bounds
+            if (outside := np.flatnonzero((known < low) | (known > high))).size:
+                raise InputError(
+                    f"the target {known[outside[0]]:g} at row {outside[0]} (counting from 0) lies "
+                    f"outside the bounds, {low:g} to {high:g}"
+                )
+        if persons is None:
+            return rows
+        if np.shape(persons) != (len(checked),):
+            raise InputError(f"persons must name one person for each of {len(checked)} rows")
+        return rows.take(first_rows_of_each(persons, task.rows_per_person))
+
+    def take(self, chosen: Bools | Ints) -> Self:
+        return type(self)(self.outputs[chosen], self.truth[chosen], self.kinds[chosen])
+
+
 class ScoredRows:
     """Scores sorted within each group, so that counting below a value is a binary search."""
 
@@ -78,16 +125,12 @@ class ScoredRows:
         rng: np.random.Generator | None = None,
     ) -> Self:
         """Check and score a model's outputs. `truth` holds class names, or targets."""
-        checked = as_outputs(task, outputs)
-        known = as_truth(task, truth, rows=len(checked))
-        kinds = as_case_groups(task, groups, rows=len(checked))
-        if len(checked) > MAX_ROWS:
-            raise InputError(f"a site may hold at most {MAX_ROWS:,} rows, not {len(checked):,}")
-        if persons is not None:
-            if np.shape(persons) != (len(checked),):
-                raise InputError(f"persons must name one person for each of {len(checked)} rows")
-            keep = first_rows_of_each(persons, task.rows_per_person)
-            checked, known, kinds = checked[keep], known[keep], kinds[keep]
+        rows = KeptRows.of(task, outputs, truth, persons=persons, groups=groups)
+        return cls.from_kept(task, rows, rng)
+
+    @classmethod
+    def from_kept(cls, task: Task, rows: KeptRows, rng: np.random.Generator | None) -> Self:
+        checked, known, kinds = rows
         scores = true_scores(task, checked, known, rng or np.random.default_rng())
         labels = np.searchsorted(task.target_edges, known) if task.is_regression else known
         return cls(scores, kinds * task.groups + np.asarray(labels, dtype=np.int64), task.cells)

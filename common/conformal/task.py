@@ -1,8 +1,8 @@
 """The public description of a calibration problem, which every site and the server share."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,6 +11,7 @@ from pydantic import Field, model_validator
 from ..limits import MAX_BINS, MAX_CLASSES, MAX_GROUPS, MAX_ROWS_PER_PERSON
 from ..validation import Floats, check_choice
 from ..values import Name, Value, optional
+from .inputs import class_position
 
 __all__ = ["RANKED_SCORES", "REGRESSION_SCORES", "SCORE_KINDS", "Task", "increasing"]
 
@@ -25,6 +26,8 @@ SCORE_KINDS = {
 REGRESSION_SCORES = tuple(score for score, kind in SCORE_KINDS.items() if kind != "probabilities")
 RANKED_SCORES = ("aps", "raps")  # only these can be randomised
 
+_End = Annotated[float, Field(allow_inf_nan=True)]
+_Share = Annotated[float, Field(ge=1e-12, le=1e15)]
 _FINEST = 1e-12  # of a bounded score's range: differences below it are not told apart
 _FINEST_RESIDUAL = 1e-5  # likewise for a regression score
 
@@ -41,6 +44,9 @@ class Task(Value):
     bins of the target that `target_edges` cuts. `case_groups` are kinds of case, known at
     prediction, such as the sexes. Each is calibrated apart, so a table has `cells`: a row for
     each of them and each group.
+
+    `training_mix` is the share, or the count, of each class among the rows that fitted the model.
+    `target_bounds` are the least and the most that a target can be.
     """
 
     score: str = "lac"
@@ -52,6 +58,27 @@ class Task(Value):
     target_edges: Annotated[tuple[float, ...], Field(max_length=MAX_BINS)] = ()
     rows_per_person: Annotated[int, Field(ge=1, le=MAX_ROWS_PER_PERSON)] = 1
     case_groups: tuple[Name, ...] = optional((), max_length=MAX_GROUPS)
+    training_mix: tuple[_Share, ...] = optional((), max_length=MAX_CLASSES)
+    target_bounds: tuple[_End, _End] | None = optional(None)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _mix_in_class_order(cls, given: Any) -> Any:
+        mix = given.get("training_mix") if isinstance(given, dict) else None
+        if not isinstance(mix, str | Mapping):
+            return given
+        classes = [str(name) for name in given.get("classes", ())]
+        if not classes:
+            raise ValueError("training_mix applies to classification only")
+        if isinstance(mix, str):
+            check_choice(mix, "training_mix, as a word,", ["uniform"])
+            return given | {"training_mix": [1.0] * len(classes)}
+        shares = {class_position(name, classes, "training_mix"): mix[name] for name in mix}
+        if missing := [name for at, name in enumerate(classes) if at not in shares]:
+            raise ValueError(f"training_mix gives no share for the class {missing[0]!r}")
+        if len(shares) < len(mix):
+            raise ValueError("training_mix names a class twice")
+        return given | {"training_mix": [shares[at] for at in range(len(classes))]}
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -73,6 +100,14 @@ class Task(Value):
             raise ValueError("regression needs a public score_range: two numbers, low then high")
         elif not increasing(self.target_edges):
             raise ValueError("target_edges must increase")
+        if self.training_mix and self.is_regression:
+            raise ValueError("training_mix applies to classification only")
+        if len(self.training_mix) not in (0, len(self.classes)):
+            raise ValueError(f"training_mix needs a share for each of {len(self.classes)} classes")
+        if self.target_bounds and not self.is_regression:
+            raise ValueError("bounds apply to regression only")
+        if self.target_bounds and not increasing(self.target_bounds):
+            raise ValueError("bounds must be two numbers, low then high")
         return self
 
     @property

@@ -1,8 +1,11 @@
 """The public settings of a calibration."""
 
-from typing import Any, Literal
+from typing import Any, Literal, Self
+
+from pydantic import model_validator
 
 from ..conformal.task import Task
+from ..messages.adapting import check_adapted
 from ..messages.outcome import Outcome
 from ..messages.settings import Settings
 from ..queries import PinballGradient, Query
@@ -20,9 +23,15 @@ class CalibrateJob(Job):
     task: Task
     settings: Settings = Settings()
 
+    @model_validator(mode="after")
+    def _adaptable(self) -> Self:
+        check_adapted(self.task, self.settings)
+        return self
+
     @classmethod
     def agreed_from(cls, choices: Choices) -> dict[str, Any]:
-        return choices.task()
+        cls.checked(task=(task := choices.task()), settings=choices.settings)
+        return task
 
     def plain_words(self) -> tuple[str, str]:
         purpose = f"Calibrate the model for {aim(self.settings.model_dump(), self.task)}."

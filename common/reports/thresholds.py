@@ -32,6 +32,10 @@ def threshold_cells(site: Mapping[str, Any], task: Task) -> dict[str, str]:
     """
     groups = [f" {name}" for name in task.case_groups] or [""]
     thresholds = np.array(site.get("thresholds", site["threshold"]), float).reshape(len(groups), -1)
+    word = "threshold"
+    if "adaptation" in site:  # a threshold for each candidate label would say little
+        thresholds = thresholds.max(axis=1, keepdims=True)
+        word = "scale" if task.is_regression else "adapted threshold"
     floors = np.broadcast_to(np.array(site.get("floor", 0), float).ravel(), thresholds.size)
     floors = floors.reshape(thresholds.shape)
     cells = {}
@@ -39,7 +43,7 @@ def threshold_cells(site: Mapping[str, Any], task: Task) -> dict[str, str]:
         if site.get("positive") is None:
             names = [f" {name}" for name in task.classes] if thresholds.shape[1] > 1 else [""]
             for at, name in enumerate(names):
-                heading = f"threshold{group}{':' * bool(group and name)}{name}"
+                heading = f"{word}{group}{':' * bool(group and name)}{name}"
                 cells[heading] = _cell(f"{thresholds[row, at]:.6g}", floors[row, at])
             continue
         at = task.classes.index(site["positive"])

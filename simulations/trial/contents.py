@@ -53,7 +53,7 @@ def _calibrate(paths: Sequence[Path], choices: Choices) -> Contents:
     task, _ = infer_task(data, **scoring | described)
     check_run(task, choices.settings)
     datasets_of(data, task, np.random.default_rng())
-    return _on_files(CalibrateJob(task=task, settings=choices.settings), paths, choices)
+    return _on_files(CalibrateJob.checked(task=task, settings=choices.settings), paths, choices)
 
 
 def _survey(paths: Sequence[Path], choices: Choices) -> Contents:

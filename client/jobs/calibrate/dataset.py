@@ -13,7 +13,7 @@ from ....common.conformal.inputs import (
     class_position,
     label_positions,
 )
-from ....common.conformal.rows import ScoredRows, as_truth
+from ....common.conformal.rows import KeptRows, ScoredRows, as_truth
 from ....common.conformal.scores import as_outputs
 from ....common.conformal.task import Task
 from ....common.errors import InputError, RefusalError
@@ -40,6 +40,7 @@ class ScoreDataset:
     # For the site's own file: how to know these rows again, and how to read others like them.
     fingerprint: Fingerprint = ()
     reading: Mapping[str, str] = field(default_factory=dict)
+    kept: KeptRows | None = None  # the rows before scoring, for a score that is adapted
 
     @classmethod
     def from_outputs(
@@ -62,12 +63,14 @@ class ScoreDataset:
         outputs = as_outputs(task, outputs)
         known = as_truth(task, truth, rows=len(outputs))
         truth = known if task.is_regression else ClassPositions.of(known)
+        kept = KeptRows.of(task, outputs, truth, persons=persons, groups=groups)
         return cls(
             task,
-            ScoredRows.from_outputs(task, outputs, truth, persons=persons, groups=groups, rng=rng),
+            ScoredRows.from_kept(task, kept, rng),
             None if label_counts is None else _as_counts(task, label_counts),
             None if unlabelled is None else as_probabilities(unlabelled, task.classes),
             fingerprint_of(outputs, known),
+            kept=kept,
         )
 
     def labelled(self, calibration: Calibration, settings: Settings) -> Calibration:

@@ -15,6 +15,7 @@ from ....common.privacy.accounting import rho_for
 from ....common.validation import Floats
 from ...federation import Federation
 from ...report import privacy_report
+from .adapted import adapted
 from .auto import auto
 from .fedavg import dp_fedavg
 from .histogram import histogram
@@ -41,7 +42,8 @@ def calibrate(
     """Return what the sites need to finish, and the report. Both hold private releases only."""
     check_run(task, settings)
     rho = rho_for(settings.epsilon, settings.delta)
-    release, details = _PROTOCOLS[settings.method](federation, task, settings, rho)
+    protocol = adapted if settings.adapt else _PROTOCOLS[settings.method]
+    release, details = protocol(federation, task, settings, rho)
     settings = settings.model_copy(update={"aggregation": federation.aggregation})
     if isinstance(release, ScoreTable):
         details["table"] = release.model_dump(exclude={"kind"})

@@ -9,6 +9,7 @@ from .....common.messages.outcome import Outcome, Quantiles, ScoreTable
 from .....common.messages.settings import Settings
 from .....common.validation import Floats
 from ....calibration import Calibration
+from ..adapting import adapted
 from ..dataset import ScoreDataset
 from .alone import alpha_levels, conformal_ranks, floor_ranks, order_statistics, split_conformal
 from .blend import blend
@@ -27,6 +28,8 @@ def finish(outcome: Outcome, site: str, dataset: ScoreDataset) -> Calibration:
     if outcome.task != dataset.task:
         raise ProtocolError("the result's classes, score or ranges differ from this site's")
     outcome.settings.check(dataset.task)
+    if outcome.settings.adapt:
+        return adapted(outcome, site, dataset)
     if dataset.task.case_groups:
         calibration = _by_group(outcome, site, dataset)
     else:

@@ -1,0 +1,114 @@
+"""Finishing an adapted run: the site's own score, and its level from the site's own rows."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ....common.conformal.mixes import nonnegative_counts
+from ....common.conformal.rows import KeptRows, ScoredRows
+from ....common.errors import ProtocolError
+from ....common.messages.adapting import NO_MIX, LabelTotals, check_adapted
+from ....common.messages.outcome import Outcome
+from ....common.validation import Floats, Ints
+from ...calibration import Calibration
+from ...reweighting import LabelWeights
+from .dataset import ScoreDataset
+from .finishing.alone import alpha_levels, conformal_ranks
+from .finishing.label_mix import label_mix
+from .finishing.notes import notes_on
+
+__all__ = ["adapted"]
+
+_EXACT = "If the site's cases are exchangeable, mean coverage is at least 1 − α."
+_EXACT_IF_SUMMED = (
+    "If the site's cases are exchangeable and independent of other sites', and the server "
+    "published the sum that it got, mean coverage is at least 1 − α."
+)
+_ROUNDING = 1e-12  # added to a threshold, so that a case tied with it stays inside
+_CHUNK = 2**22  # scores held at a time
+
+
+class _Score(NamedTuple):
+    adaptation: LabelWeights
+    rows: KeptRows  # those that may set its level
+    guarantee: str
+    statement: str
+
+
+def adapted(outcome: Outcome, site: str, dataset: ScoreDataset) -> Calibration:
+    """Return the site's calibration, with a score of its own."""
+    task, settings = dataset.task, outcome.settings
+    release = None if settings.method == "local" or task.training_mix else outcome.release
+    check_adapted(task, settings)
+    if not isinstance(release, LabelTotals | None) or dataset.kept is None:
+        raise ProtocolError("the result is not that of an adapted run")
+    score = _reweighted(release, site, dataset, dataset.kept)
+    alphas, tables, floors = alpha_levels([settings.alpha]), [], []
+    for kind in range(max(len(task.case_groups), 1)):
+        rows = score.rows.take(score.rows.kinds == kind) if task.case_groups else score.rows
+        count = len(rows.truth)
+        ranks = conformal_ranks(count, tuple(alphas))
+        tables.append(_thresholds(score.adaptation, rows, ranks))
+        floors.append(np.broadcast_to(ranks[:, None] / (count + 1), tables[-1].shape))
+    # A server that has heard from a site could fit the score to that site's rows, as far as ε lets.
+    unheard = release is None or site not in release.sites
+    calibration = Calibration(
+        site=site,
+        task=task,
+        alpha=settings.alpha,
+        alphas=alphas,
+        table=np.hstack(tables),
+        floors=np.hstack(floors) if unheard else None,
+        adaptation=score.adaptation,
+        method=settings.method,
+        guarantee=score.guarantee,
+        statement=score.statement + " This holds within each group." * bool(task.case_groups),
+        stays_at_site=True,
+        own_weight=1.0,
+    )
+    notes = notes_on(calibration, outcome.model_copy(update={"release": None}), site)
+    return dataset.labelled(replace(calibration, notes=notes), settings)
+
+
+def _thresholds(adaptation: LabelWeights, rows: KeptRows, ranks: Ints) -> Floats:
+    """Return the scores at these ranks, for each candidate label: (ranks, classes)."""
+    count, classes = rows.outputs.shape
+    table, finite = np.full((len(ranks), classes), np.inf), ranks <= count
+    step, labels = max(_CHUNK // max(count, 1), 1), rows.truth.astype(np.int64)
+    for start in range(0, classes, step):
+        candidates = slice(start, start + step)
+        scores = np.sort(adaptation.rescored(rows.outputs, labels, candidates), axis=0)
+        table[finite, candidates] = scores[ranks[finite] - 1] + _ROUNDING
+    return table
+
+
+def _reweighted(
+    totals: LabelTotals | None, site: str, dataset: ScoreDataset, rows: KeptRows
+) -> _Score:
+    """The weights depend on these rows only through their label counts, as exactness needs."""
+    task = dataset.task
+    counts = np.bincount(rows.truth.astype(np.int64), minlength=task.groups).astype(np.float64)
+    if task.training_mix:
+        reference, own_part, statement = np.array(task.training_mix), 0.0, _EXACT
+    elif totals is None:
+        raise ProtocolError(NO_MIX)
+    else:
+        # Without the site's exact counts, the sum is the others' counts and noise: no own row.
+        summed = site in totals.sites
+        reference = nonnegative_counts(np.array(totals.counts) - summed * counts) + 1
+        # The noisier they are, the nearer the mix is taken to be to the site's own, which adapts
+        # nothing.
+        own_part = 1 + task.groups * totals.sigma / (counts.sum() + 1)
+        statement = _EXACT_IF_SUMMED if summed else _EXACT
+    counts += _other_labels(dataset, reference)
+    return _Score(LabelWeights.of(counts, reference, own_part), rows, "exact", statement)
+
+
+def _other_labels(dataset: ScoreDataset, reference: Floats) -> Floats | float:
+    """Return what the site knows of its mix from other cases, judged without these rows."""
+    if dataset.label_counts is None and dataset.unlabelled is None:
+        return 0.0
+    nobody = ScoredRows(np.empty(0), np.empty(0, dtype=np.int64), dataset.task.groups)
+    mix = label_mix(replace(dataset, rows=nobody), 1e9 * reference / reference.sum())
+    return mix.rows * mix.shares
