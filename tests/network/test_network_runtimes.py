@@ -14,7 +14,9 @@ import pytest
 
 from fedcp.common.errors import InputError
 from fedcp.simulations import SiteData, simulate
-from support.cli import FEDCP
+from fedcp.simulations.runtimes import processes
+from fedcp.simulations.runtimes.superlink import run_on_superlink
+from support.cli import FEDCP, run
 from support.federations import site_rows, write_rows
 from support.parties import PATIENCE
 
@@ -27,6 +29,12 @@ class Absent:
             raise ModuleNotFoundError(name)
 
 sys.meta_path.insert(0, Absent)
+"""
+BRISK_POLLS = """
+import time
+
+sleep = time.sleep
+time.sleep = lambda seconds: sleep(0.3 if seconds == 3 else seconds)  # Flower polls every 3 s
 """
 
 
@@ -49,8 +57,22 @@ def test_grpc_gives_the_same_thresholds_as_direct_calls():
     assert_same(sites, "grpc", score="absolute", method="dp-fedavg", rows_per_person=2, finish=True)
 
 
-def test_superlink_gives_the_same_thresholds_as_direct_calls():
+def test_superlink_gives_the_same_thresholds_and_pages_and_is_seen_to_fail(tmp_path, monkeypatch):
     """Two sites and one round, since each message starts a process."""
+    (tmp_path / "sitecustomize.py").write_text(BRISK_POLLS)
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+
+    def then_fail(children, trial):
+        report = run_on_superlink(children, trial)
+        assert "</html>" in (trial.server.parent / "results" / "report.html").read_text("utf-8")
+        monkeypatch.setenv("FLWR_HOME", str(children.folder / "flower"))
+        monkeypatch.setenv("no_proxy", "*")
+        failed = run("server", trial.server, "--superlink", "trial", "--wait", 0)
+        assert failed.returncode == 1  # although the first run's report is still there
+        assert "Waiting up to 0 s" in failed.stderr and "No budget was spent" in failed.stderr
+        return report
+
+    monkeypatch.setattr(processes, "run_on_superlink", then_fail)
     assert_same({name: site_rows(name) for name in "ab"}, "superlink", method="histogram", rounds=1)
 
 
