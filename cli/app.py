@@ -12,7 +12,7 @@ from typing import Annotated, Any, NoReturn
 import typer
 from rich.markup import escape
 
-from ..common.errors import FedcpError
+from ..common.errors import FedcpError, FedcpNote
 from .commands import apply, audit, demo, federation, local, simulate, survey, sweep, train
 from .output import tell
 
@@ -59,7 +59,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    tell(f"warning: {message}")
+    tell(str(message) if isinstance(message, FedcpNote) else f"warning: {message}")
 
 
 def _fail(message: str) -> NoReturn:

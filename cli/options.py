@@ -2,7 +2,7 @@
 
 import inspect
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import wraps
 from pathlib import Path
@@ -32,6 +32,8 @@ __all__ = [
     "known_flags",
     "level_flags",
     "method_flags",
+    "model_flags",
+    "name_list",
     "number_list",
     "output_flags",
     "person_cap",
@@ -42,6 +44,7 @@ __all__ = [
 
 ALARM_STATUS = 3  # an error is 1, and a wrong flag 2
 _ROWS_PER_PERSON = 3
+_MODEL = "The model's columns"
 _CLASS_LEVEL = re.compile(r"\s*(.+?)\s*=\s*(\d*\.?\d+(?:[eE]-?\d+)?)\s*(?:,|$)", re.S)
 
 
@@ -92,18 +95,24 @@ RowsPerPerson = Annotated[
 
 
 def grouped(**groups: Callable[..., Any]) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """Replace each named parameter of a command by the flags of the function that builds it."""
+    """Replace each named parameter of a command by the flags of the function that builds it.
+
+    A flag that several of them declare goes to each, and the first declaration is the one shown.
+    """
 
     def decorate(command: Callable[..., Any]) -> Callable[..., Any]:
         flags = {name: inspect.signature(build).parameters for name, build in groups.items()}
 
         @wraps(command)
         def run(**given: Any) -> Any:
-            built = {n: groups[n](**{flag: given.pop(flag) for flag in flags[n]}) for n in groups}
-            return command(**given, **built)
+            built = {n: groups[n](**{flag: given[flag] for flag in flags[n]}) for n in groups}
+            return command(**{p.name: given[p.name] for p in own}, **built)
 
         own = [p for name, p in inspect.signature(command).parameters.items() if name not in groups]
-        every = [*own, *(flag for group in flags.values() for flag in group.values())]
+        first: dict[str, inspect.Parameter] = {}
+        for flag in (*own, *(flag for group in flags.values() for flag in group.values())):
+            first.setdefault(flag.name, flag)
+        every = first.values()
         signature = inspect.Signature([p.replace(kind=p.KEYWORD_ONLY) for p in every])
         vars(run)["__signature__"] = signature
         run.__annotations__ = {p.name: p.annotation for p in every}
@@ -137,21 +146,60 @@ def reading_flags(
 
 
 @grouped(reading=reading_flags)
-def output_flags(
+def model_flags(
     *,
+    probability_columns: Annotated[
+        str | None,
+        _in(_MODEL, "A pattern such as 'score_*', a list of COLUMN=CLASS, or a column of vectors."),
+    ] = None,
+    classes: Annotated[
+        list[str] | None, _in(_MODEL, "The classes, in a vector's order.", metavar="A,B")
+    ] = None,
     risk_column: Annotated[
-        str | None, _in("Files", "Holds the probability of --positive, for two classes.")
+        str | None, _in(_MODEL, "Holds the probability of --positive, for two classes.")
     ] = None,
     positive: Annotated[
-        str | None, _in("Cut-offs and groups", "The class to catch.", metavar="CLASS")
+        str | None, _in(_MODEL, "The class of a risk, and the one to catch.", metavar="CLASS")
     ] = None,
+    logits: Annotated[
+        bool | None, _in(_MODEL, "Apply a softmax, or to a lone column a sigmoid.")
+    ] = None,
+    percent: Annotated[
+        bool | None, _in(_MODEL, "The risk is in percent. By default its header says.")
+    ] = None,
+    prediction_column: Annotated[str | None, _in(_MODEL, "If it is not called prediction.")] = None,
+    lower_column: Annotated[str | None, _in(_MODEL, "If it is not called lower.")] = None,
+    upper_column: Annotated[str | None, _in(_MODEL, "If it is not called upper.")] = None,
+    reading: ReadOptions,
+) -> ReadOptions:
+    """The flags for a table of a model's outputs."""
+    lone = probability_columns and not {*"*,="} & {*probability_columns}
+    if lone and positive and not (classes or risk_column):
+        probability_columns, risk_column = None, probability_columns
+    return replace(
+        reading,
+        probabilities=probability_columns,
+        classes=tuple(name_list(classes)) or None,
+        risk=risk_column,
+        positive=positive,
+        logits=logits,
+        percent=percent,
+        prediction=prediction_column,
+        lower=lower_column,
+        upper=upper_column,
+    )
+
+
+@grouped(reading=model_flags)
+def output_flags(
+    *,
     group_column: Annotated[
         str | None, _in("Cut-offs and groups", "Give coverage within each of its values.")
     ] = None,
     reading: ReadOptions,
 ) -> ReadOptions:
-    """The flags for a table of a model's outputs."""
-    return replace(reading, risk=risk_column, positive=positive, group=group_column)
+    """The flags for a table of a model's outputs, whose cases may be in groups."""
+    return replace(reading, group=group_column)
 
 
 @grouped(reading=output_flags)
@@ -289,6 +337,11 @@ def score_flags(
         "score_range": number_list(score_range, "--score-range"),
         "target_edges": number_list(target_edges, "--target-edges"),
     }
+
+
+def name_list(given: Iterable[str] | None) -> list[str]:
+    """Join the values of a flag that may be repeated, and that may hold commas."""
+    return [name.strip() for text in given or () for name in text.split(",") if name.strip()]
 
 
 def number_list(text: str | None, flag: str) -> list[float] | None:

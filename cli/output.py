@@ -1,6 +1,5 @@
 """Printing. Users' text is never read as markup, and its control characters are spelled out."""
 
-import io
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -9,8 +8,7 @@ from typing import Any
 
 from rich.cells import cell_len
 
-from ..common.files.atomic import atomic_writer
-from ..common.tables import write_csv
+from ..common.tables.writing import save_table, write_csv
 from ..common.text import printable
 
 __all__ = ["print_table", "progress_bar", "say", "tell", "write_table"]
@@ -37,15 +35,12 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]], *, left
 
 
 def write_table(path: Path | None, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    """Write CSV to `path`, whole or not at all, or else to standard output."""
+    """Write to `path`, in the format of its extension, or else CSV to standard output."""
     if path is None:
         write_csv(sys.stdout, header, rows)
         sys.stdout.flush()
         return
-    with atomic_writer(path) as binary:
-        text = io.TextIOWrapper(binary, encoding="utf-8", newline="")
-        write_csv(text, header, rows)
-        text.detach()
+    save_table(path, header, rows)
 
 
 @contextmanager

@@ -17,6 +17,7 @@ from ..common.conformal.task import Task
 from ..common.errors import InputError
 from ..common.files.atomic import PathLike
 from ..common.files.documents import open_document, write_document
+from ..common.tables.options import checked_reading
 from ..common.validation import Bools, Floats, Ints, as_vector, check_fraction
 from .fingerprints import Fingerprint, warn_if_seen
 from .reweighting import LabelWeights
@@ -105,7 +106,7 @@ class Calibration:
     rules_in: bool = False
     adaptation: LabelWeights | None = None
     columns: tuple[str, ...] = ()  # a data frame's names for classes that are known by position
-    reading: Mapping[str, str] = field(default_factory=dict)  # how its file named the columns
+    reading: Mapping[str, Any] = field(default_factory=dict)  # how its file named the columns
     fingerprint: Fingerprint = ()
     label_counts: tuple[int, ...] = ()  # of its own rows, in a file that stays at the site
     estimator: Any = None  # a fitted model, which turns features into outputs; it is not saved
@@ -469,7 +470,7 @@ class Calibration:
             notes=tuple(saved["notes"]),
             label_counts=tuple(max(int(n), 0) for n in saved.get("label_counts", ())),
             columns=tuple(map(str, saved.get("columns", ()))),
-            reading={str(key): str(name) for key, name in saved.get("reading", {}).items()},
+            reading=checked_reading(saved.get("reading", {})),
             fingerprint=tuple(int(key, 16) % 2**64 for key in saved.get("fingerprint", ())),
             **{name: saved[name] for name in _PLAIN_FIELDS},
         ).at_alpha(alpha, saved.get("class_alpha"))

@@ -50,8 +50,17 @@ class FedcpWarning(UserWarning):
     """Base of every warning that fedcp issues."""
 
 
+class FedcpNote(FedcpWarning):
+    """No doubt, but a choice that fedcp made for the user, and shows."""
+
+
 class TooFewRowsWarning(FedcpWarning):
     """The rows cannot support a finite threshold, so it is infinite."""
+
+
+def note(message: str) -> None:
+    """Issue a `FedcpNote`."""
+    warnings.warn(message, FedcpNote, stacklevel=2)
 
 
 def warn(message: str) -> None:

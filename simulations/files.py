@@ -27,7 +27,7 @@ def read_sites(
     label_counts: PathLike | None = None,
     unlabelled: PathLike | None = None,
 ) -> tuple[dict[str, SiteData], dict[str, Any]]:
-    """Return the sites, and the `score`, `classes` and `groups` that go with them.
+    """Return the sites, and the `score`, `classes`, `groups` and `reading` that go with them.
 
     A site that only `label_counts` or `unlabelled` names joins with no labelled rows.
     """
@@ -53,7 +53,12 @@ def read_sites(
         for name, table in _tables(unlabelled, plain).items():
             outputs = cases_from(table, plain, classes=classes, need_truth=False).outputs
             sites[name] = replace(sites.get(name, nobody), unlabelled=outputs)
-    return sites, {"score": score, "classes": classes, "groups": first.group_names}
+    return sites, {
+        "score": score,
+        "classes": classes,
+        "groups": first.group_names,
+        "reading": first.reading,
+    }
 
 
 def read_held_out(
@@ -64,8 +69,9 @@ def read_held_out(
     score: str,
     classes: Sequence[str] | None,
     groups: Sequence[str] = (),
+    **_: Any,
 ) -> dict[str, SiteData]:
-    """Return the labelled rows on which to evaluate these sites."""
+    """Return the labelled rows on which to evaluate sites, as `read_sites` described them."""
     plain, kind = replace(options, person=None), SCORE_KINDS[score]
     cases = read_site_cases([path], plain, kind=kind, classes=classes, groups=groups)
     if strangers := sorted(set(cases) - set(sites)):

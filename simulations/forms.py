@@ -49,7 +49,7 @@ def prepared(
         given, described = read_sites(
             [as_table(given)], options, score=score, classes=classes, groups=groups
         )
-        score, classes = described["score"], described["classes"]
+        score, classes, options = described["score"], described["classes"], described["reading"]
     sites, remembered = as_sites(given), options.remembered()
     if estimator is not None:
         known = classes_of_estimator(estimator)

@@ -7,6 +7,8 @@ from typer import Argument, Exit, Option
 
 from ...common.errors import InputError
 from ...common.tables import ReadOptions
+from ...common.tables.carrying import carried
+from ...common.tables.writing import keeps_types
 from .. import options
 from ..output import print_table, say, write_table
 
@@ -40,9 +42,13 @@ def predict(
     calibration: _Saved,
     file: _File,
     out: Annotated[
-        Path | None, Option(metavar="FILE", help="Write here, not to standard output.")
+        Path | None,
+        Option(metavar="FILE", help="Write CSV, .parquet or .xlsx here, not to standard output."),
     ] = None,
     id_column: Annotated[str | None, Option(help="A column to copy into the output.")] = None,
+    keep_columns: Annotated[
+        bool, Option("--keep-columns", help="Copy all of the file's columns into the output.")
+    ] = False,
     p_values: Annotated[bool, Option("--p-values", help="Add each class's p-value.")] = False,
     probabilities: Annotated[
         bool, Option("--probabilities", help="Add each class's probability, as adapted.")
@@ -50,7 +56,7 @@ def predict(
     use: dict[str, Any],
     reading: ReadOptions,
 ) -> None:
-    """Write each row's prediction set or interval, as CSV. A cut-off adds the column flag."""
+    """Write each row's prediction set or interval. A cut-off adds the column flag."""
     from ...client.applying import Use, open_for
     from ...common.files.atomic import refuse_to_replace
 
@@ -60,10 +66,8 @@ def predict(
     predictor, table = open_for(calibration, file, how)
     column = None if id_column is None else table.require(id_column, "--id-column")
     header, rows = predictor.predict_table(table, how)
-    if column is not None:
-        codes, names = table.categories(column)
-        header = [column, *header]
-        rows = ([names[code], *row] for code, row in zip(codes, rows, strict=True))
+    if kept := list(table.columns) if keep_columns else [column] if column else []:
+        header, rows = carried(table, kept, header, rows, typed=keeps_types(out), as_text=column)
     write_table(out, header, rows)
 
 

@@ -10,8 +10,8 @@ from typer import Argument, Option
 from ...common.errors import InputError
 from ...common.tables import ReadOptions, describe
 from .. import options
+from ..options import name_list
 from ..output import say
-from .local import name_list
 
 __all__ = ["init"]
 

@@ -1,6 +1,6 @@
 """`fedcp local`: fit one of the four calibrators on a site's own file, or screen candidates."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
 from functools import cache
 from pathlib import Path
@@ -15,6 +15,7 @@ from ...common.tables import ReadOptions
 from ...common.tables.names import listed
 from ...common.text import file_stems
 from .. import options
+from ..options import name_list
 from ..output import progress_bar, say, tell, write_table
 
 if TYPE_CHECKING:
@@ -28,11 +29,6 @@ _COMPILED = ("conditional", "online")  # the others need not load numba
 
 def _in(panel: str, text: str, **more: Any) -> Any:
     return Option(help=text, rich_help_panel=panel, **more)
-
-
-def name_list(given: Iterable[str] | None) -> list[str]:
-    """Join the values of a flag that may be repeated, and that may hold commas."""
-    return [name.strip() for text in given or () for name in text.split(",") if name.strip()]
 
 
 def column_flags(
@@ -72,7 +68,7 @@ def _screening_flags(
     return dict(locals())
 
 
-@options.grouped(columns=column_flags, screening=_screening_flags, reading=options.reading_flags)
+@options.grouped(columns=column_flags, screening=_screening_flags, reading=options.model_flags)
 def local(
     *,
     file: Annotated[Path, Argument(metavar="FILE", help="The site's labelled rows.")],
@@ -85,7 +81,8 @@ def local(
     site: Annotated[str | None, Option(help="Use only this site's rows of the file.")] = None,
     seed: Annotated[int, Option(help="Picks the split of the rows.", min=0)] = 0,
     positive: Annotated[
-        str | None, _in("Screening", "For a target that is text: the wanted value.")
+        str | None,
+        _in("Screening", "The wanted value of a target that is text; or --risk-column's class."),
     ] = None,
     columns: dict[str, Any],
     screening: dict[str, Any],
@@ -105,7 +102,9 @@ def local(
         out = (out or Path()) / f"{file_stems([owner])[owner]}-{calibrator}.json"
     inputs = [file, screening["screen"] or file]
     refuse_to_replace(out, inputs=inputs)
-    own = OwnFile.read(file, reading, site=site, positive=positive, **columns)
+    own = OwnFile.read(
+        file, reading, site=site, positive=None if reading.risk else positive, **columns
+    )
     own.layout.check_serves(calibrator)
     if screening["screen"] is not None:
         if screening["selected"] is not None:

@@ -8,8 +8,8 @@ from typer import Option
 
 from ...common.tables import ReadOptions
 from .. import options
+from ..options import name_list
 from ..output import print_table, progress_bar, say, tell
-from .local import name_list
 
 if TYPE_CHECKING:
     from ...simulations import Simulation
@@ -76,11 +76,11 @@ def simulate(
         )
         tests = None if held_out is None else read_held_out(held_out, sites, reading, **described)
         shared: dict[str, Any] = {"alpha": alpha, "seed": seed, "rows_per_person": cap}
-        shared |= scoring | described | levels | {"reading": reading, "positive": reading.positive}
+        shared |= scoring | described | levels | {"positive": reading.positive}
         result = simulations.simulate(
             sites, runtime=runtime, progress=progress, **shared | privacy | method | known
         )
-        if described["classes"]:
+        if described["classes"] and not reading.classes:
             result.report["taken_from_rows"].append("classes")
         if described["groups"] and not groups:
             result.report["taken_from_rows"].append("groups")

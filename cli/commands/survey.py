@@ -9,8 +9,9 @@ from typer import Option
 from ...common.conformal.calibrators import either
 from ...common.tables import ReadOptions
 from .. import options
+from ..options import name_list
 from ..output import print_table, progress_bar, say
-from .local import column_flags, name_list
+from .local import column_flags
 
 __all__ = ["COMMANDS", "print_survey", "survey_flags"]
 
@@ -40,7 +41,7 @@ def survey_flags(
     privacy=options.privacy_flags,
     terms=survey_flags,
     columns=column_flags,
-    reading=options.reading_flags,
+    reading=options.model_flags,
 )
 def survey(
     *,

@@ -1,7 +1,8 @@
 """One of the four calibrators, fitted on a site's own rows, and its saved file."""
 
 import warnings
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
@@ -10,6 +11,7 @@ from ...common.conformal.layout import CALIBRATORS, Layout
 from ...common.errors import InputError
 from ...common.files.atomic import PathLike
 from ...common.files.documents import open_document, write_document
+from ...common.tables.options import checked_reading
 from ...common.validation import Bools, Floats, check_choice, check_count, check_fraction
 from ..calibrators.inputs import LARGEST
 from ..calibrators.saving import restored, state_of
@@ -36,7 +38,7 @@ class LocalCalibrator:
 
     `truth` is the column of targets or labels, if the user named it. `positive` is the text that
     counts as a target of 1, where the target is not a number. `fingerprint` tells the fitting
-    rows from others.
+    rows from others. `reading` has the other columns that their file named in its own way.
     """
 
     name: str
@@ -48,6 +50,7 @@ class LocalCalibrator:
     method: Stable | Conditional | Band | Online
     truth: str | None = None
     positive: str | None = None
+    reading: Mapping[str, Any] = field(default_factory=dict)
 
     @classmethod
     def fit(
@@ -100,6 +103,7 @@ class LocalCalibrator:
             "layout": self.layout.model_dump(),
             "truth": self.truth,
             "positive": self.positive,
+            **({"reading": self.reading} if self.reading else {}),
             "state": state.pop("centring", {}) | state,
         }
         write_document(path, _KIND, body, version=_VERSION, private=True, indent=None)
@@ -118,7 +122,8 @@ class LocalCalibrator:
                 check_choice(document["guarantee"], "guarantee", ("exact", "approximate")),
                 str(document["fingerprint"]),
                 restored(_METHODS[name], state, "state"),
-                *(document[field] and str(document[field]) for field in ("truth", "positive")),
+                *(document[key] and str(document[key]) for key in ("truth", "positive")),
+                reading=checked_reading(document.get("reading", {})),
             )
             loaded._try_out()
         return loaded

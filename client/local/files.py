@@ -11,6 +11,7 @@ from ...common.errors import InputError, TooFewRowsWarning
 from ...common.files.atomic import PathLike
 from ...common.tables import ReadOptions, read_table
 from ...common.tables.cases import chosen_rows
+from ...common.tables.conventions import resolved
 from ...common.tables.names import listed, shown
 from ...common.tables.roles import find_role, require_role
 from .calibrator import LocalCalibrator
@@ -41,6 +42,7 @@ class OwnFile:
     ) -> Self:
         """`columns` are the choices of `infer_layout`."""
         table = chosen_rows(read_table(path, options), site, options)
+        options = resolved(table, options)
         layout = infer_layout([table], options, positive=positive, **columns)
         if positive is not None and layout.classes:
             raise InputError("--positive needs the column of outcomes named with --target-column")
@@ -57,7 +59,8 @@ class OwnFile:
         if calibrator in ("stable", "conditional"):  # left alone, they warn only when they predict
             _warn_of_infinite(fitted, self.rows)
         truth = self.options.label if self.layout.classes else self.options.target
-        return replace(fitted, truth=truth, positive=self.positive)
+        reading = replace(self.options, label=None, target=None).remembered()
+        return replace(fitted, truth=truth, positive=self.positive, reading=reading)
 
     def candidates(self, path: PathLike, calibrator: str) -> Rows:
         """Read another file's cases, which need no target, by this file's layout."""

@@ -9,7 +9,7 @@ from ...common.conformal.metrics import interval_metrics, set_metrics
 from ...common.errors import InputError, warn
 from ...common.files.atomic import PathLike
 from ...common.tables import ReadOptions, Table
-from ...common.tables.roles import find_role
+from ...common.tables.roles import find_role, reading_for
 from ...common.tables.spellings import distinct_values
 from ...common.validation import Bools, Floats
 from ..applying import Columns, Predictor, Use, interval_columns, set_columns
@@ -109,8 +109,11 @@ class _OnTables:
         return rows
 
     def _reading(self, table: Table, use: Use) -> ReadOptions:
-        """Unless the user names the truth's column, it is the one that was named in fitting."""
-        saved, given = self.calibrator.truth, use.reading
+        """Unless the user names a column, it is the one that was named in fitting."""
+        saved, given = (
+            self.calibrator.truth,
+            reading_for(table, use.reading, self.calibrator.reading),
+        )
         saved = saved and table.find(saved)
         return replace(given, person=None, label=given.label or saved, target=given.target or saved)
 

@@ -13,11 +13,12 @@ from ...common.tables.columns import (
     read_labels,
     read_numbers,
     read_persons,
-    read_probabilities,
     read_targets,
     read_texts,
 )
+from ...common.tables.conventions import by_products, resolved
 from ...common.tables.names import listed
+from ...common.tables.probabilities import read_probabilities
 from ...common.tables.roles import (
     feature_columns,
     find_role,
@@ -26,6 +27,7 @@ from ...common.tables.roles import (
     require_role,
     warn_of_classes_as_targets,
 )
+from ...common.tables.selection import vector_column
 from .encoding import respelled
 from .rows import Rows
 
@@ -46,9 +48,11 @@ def infer_layout(
 ) -> Layout:
     """Take as features the columns named, or else all but identifiers and other roles."""
     first = tables[0]
-    regression = options.target or (first.find("target") and not options.label)
-    labelled = not regression and find_role(first, options, "label")
-    classes = classes_of(tables, options) if labelled else ()
+    given, options = options, resolved(first, options)
+    classified = options.label or options.risk or options.probabilities
+    regression = options.target or (first.find("target") and not classified)
+    labelled = not regression and (classified or first.find("label"))
+    classes = classes_of(tables, given) if labelled else ()
     truth = require_role(first, options, "label" if classes else "target")
     if not classes and positive is None:
         warn_of_classes_as_targets(tables, options)
@@ -57,11 +61,13 @@ def infer_layout(
     if features is None:
         barred |= {first.find(name) for name in (*_ROLES, *options.named_columns())}
         barred |= set(probability_columns(first, options) if classes else ())
+        barred |= {vector_column(first, options), *by_products(first)}
         barred |= {c for c in first.columns if c not in barred and _is_identifier(tables, c)}
     columns = feature_columns(first, features, barred=barred, left_out=ignored)
     texts = {first.require(name) for name in categorical}
     texts |= {c for c in columns if c not in texts and not holds_numbers(tables, c)}
-    predicted = first.find("prediction") not in (None, truth, *ignored)
+    find = require_role if options.prediction else find_role
+    predicted = find(first, options, "prediction") not in (None, truth, *ignored)
     return Layout.checked(
         numeric=[column for column in columns if column not in texts],
         categorical=[column for column in columns if column in texts],
@@ -80,6 +86,7 @@ def rows_from(
     positive: str | None = None,
 ) -> Rows:
     """Read and check every cell. With `positive`, the target is 1 for that text and else 0."""
+    options = resolved(table, options, layout.classes)
     numeric = read_numbers(table, layout.numeric, allow_missing=True)
     categorical = np.empty((len(table), len(layout.categorical)), dtype=object)
     for position, column in enumerate(layout.categorical):
@@ -97,7 +104,7 @@ def rows_from(
         probabilities = read_probabilities(table, options, layout.classes)
         predictions = np.zeros(len(table))
     elif layout.prediction:
-        predictions = table.numbers("prediction", allow_missing=True)
+        predictions = table.numbers(require_role(table, options, "prediction"), allow_missing=True)
     if with_truth and probabilities is None:
         targets = read_targets(table, options, positive)
     elif with_truth and probabilities is not None:

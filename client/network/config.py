@@ -9,6 +9,7 @@ from pydantic import Field, model_validator
 
 from ...common.errors import InputError
 from ...common.files.config_values import Address, ConfigFile, ConfigPath, Seconds
+from ...common.tables import ReadOptions
 from ...common.values import Fraction, Name, PositiveOrInfinite, Value
 from ..jobs.registry import JOBS
 from ..site.ledger import Budget
@@ -19,9 +20,7 @@ from .reading import kept_reading
 __all__ = ["KEY_FILE", "LEDGER_FILE", "SiteConfig", "Terms"]
 
 KEY_FILE, LEDGER_FILE = "key.json", "ledger.sqlite"  # in the state folder
-_READING_FLAG = re.compile(
-    r"--(label|site|target|person|group|risk|positive|encoding|delimiter|decimal|sheet)(?:-column)?"
-)
+_READING_FLAG = re.compile(rf"--({'|'.join(vars(ReadOptions()))})\b(?:-column)?")
 
 
 class Terms(Value):
@@ -89,4 +88,5 @@ class SiteConfig(ConfigFile):
                 offer = offer.model_copy(update={"reading": reading})
             return JOBS[job].load(offer, self.name, self.state)
         except InputError as error:  # the reader names flags, which a site has as settings
-            raise InputError(_READING_FLAG.sub(rf"{job}.reading.\1", str(error)) + hint) from None
+            said = str(error).replace("--probability-columns", "--probabilities")
+            raise InputError(_READING_FLAG.sub(rf"{job}.reading.\1", said) + hint) from None

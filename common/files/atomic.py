@@ -77,6 +77,12 @@ def refuse_to_replace(path: PathLike, *, inputs: Iterable[PathLike]) -> None:
     """Stop a command whose output would overwrite one of its own inputs."""
     for source in inputs:
         with suppress(OSError):
+            if any(
+                place.samefile(source) for place in Path(path).resolve().parents if place.exists()
+            ):
+                raise InputError(
+                    f"{path} would become a part of the input {source}; write elsewhere"
+                )
             if Path(path).samefile(source):
                 raise InputError(f"{path} is an input of this command; write to another file")
 

@@ -1,7 +1,7 @@
 """A model's outputs and the truth, taken from a table."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from numpy.typing import ArrayLike
 
@@ -12,9 +12,11 @@ from ..files.atomic import PathLike
 from ..text import printable
 from ..validation import Floats, Ints, check_choice
 from .classes import classes_of
-from .columns import read_groups, read_labels, read_numbers, read_persons, read_probabilities
+from .columns import read_groups, read_labels, read_numbers, read_persons
+from .conventions import resolved
 from .names import listed, shown, tidy
 from .options import ReadOptions
+from .probabilities import read_probabilities
 from .reading import filled_categories, read_site_tables
 from .roles import (
     OUTPUT_COLUMNS,
@@ -25,6 +27,7 @@ from .roles import (
     warn_of_classes_as_targets,
 )
 from .spellings import distinct_values
+from .suggestions import no_outputs
 from .table import Table
 
 __all__ = ["Cases", "cases_from", "chosen_rows", "read_site_cases", "rows_of_site"]
@@ -36,7 +39,7 @@ class Cases:
 
     By `kind`, `outputs` holds the classes' probabilities, a prediction, or two bounds.
     `truth` holds positions among `classes`, or targets. `persons` holds a code for each person,
-    and `groups` positions among `group_names`.
+    and `groups` positions among `group_names`. `reading` has the columns that they came from.
     """
 
     kind: str
@@ -46,6 +49,7 @@ class Cases:
     persons: Ints | None = None
     groups: ClassPositions | None = None
     group_names: tuple[str, ...] = ()
+    reading: ReadOptions = field(default_factory=ReadOptions)
 
     @property
     def named_truth(self) -> ArrayLike:
@@ -69,16 +73,21 @@ def cases_from(
     """
     options = options or ReadOptions()
     kind, classes = _described([table], options, kind, classes)
+    options = resolved(table, options, classes)
     truth: Ints | Floats | None = None
     persons = read_persons(table, options)[0]
     if classes is None:
-        outputs = read_numbers(table, OUTPUT_COLUMNS[kind])
+        if options.logits:
+            raise InputError("--logits applies to classes, and this is a regression")
+        outputs = read_numbers(
+            table, [require_role(table, options, r) for r in OUTPUT_COLUMNS[kind]]
+        )
         truth = table.numbers(require_role(table, options, "target")) if need_truth else None
     else:
         outputs = read_probabilities(table, options, classes)
         truth = read_labels(table, options, classes) if need_truth else None
     positions = ClassPositions.of(read_groups(table, options, groups)) if groups else None
-    return Cases(kind, outputs, truth, classes, persons, positions, tuple(groups))
+    return Cases(kind, outputs, truth, classes, persons, positions, tuple(groups), options)
 
 
 def read_site_cases(
@@ -131,25 +140,29 @@ def _described(
 ) -> tuple[str, tuple[str, ...] | None]:
     """Return the kind of outputs and any classes, from the tables where they are not given."""
     if kind is None:
-        kind = _detect_kind(tables[0], options) if classes is None else "probabilities"
+        first = resolved(tables[0], options, classes)
+        kind = _detect_kind(tables[0], first) if classes is None else "probabilities"
         if kind in OUTPUT_COLUMNS:
-            warn_of_classes_as_targets(tables, options)
+            warn_of_classes_as_targets(tables, first)
     if check_choice(kind, "kind", ("probabilities", *OUTPUT_COLUMNS)) in OUTPUT_COLUMNS:
         return kind, None
     return kind, classes_of(tables, options) if classes is None else tuple(classes)
 
 
 def _detect_kind(table: Table, options: ReadOptions) -> str:
-    if options.risk:
+    if options.risk or options.probabilities or options.classes:
         return "probabilities"
+    for kind, roles in OUTPUT_COLUMNS.items():
+        if any(getattr(options, role) for role in roles):
+            return kind
     kinds = [kind for kind, names in OUTPUT_COLUMNS.items() if all(map(table.find, names))]
     classes = list(probability_columns(table, options).values())
-    if not kinds and not classes:
-        raise InputError(
-            f"{printable(str(table.path))} holds no model outputs: it needs a p_<class> column for "
-            "each class, a risk (see --risk-column), a prediction column, or lower and upper "
-            "columns. Its columns are "
-            f"{listed(table.columns)}" + (" (see --delimiter)" if len(table.columns) == 1 else "")
+    # Beside Spark's rawPrediction, a prediction is the likeliest class.
+    if not classes and (not kinds or table.find("rawPrediction")):
+        raise no_outputs(
+            table,
+            options,
+            "holds no model outputs under the usual names (p_<class>, prediction, lower and upper)",
         )
     labelled = options.label or (table.find("label") and not options.target)
     if not kinds or (labelled and len(classes) > 1):

@@ -1,7 +1,6 @@
 """Matching a table's probability columns and labels to classes."""
 
 from collections.abc import Collection, Sequence
-from contextlib import suppress
 
 import numpy as np
 
@@ -10,26 +9,30 @@ from ..conformal.inputs import class_position, extra_columns
 from ..errors import InputError, warn
 from ..limits import MAX_CLASSES, MAX_NAME_LENGTH
 from ..text import printable
-from ..validation import Floats
+from .conventions import resolved
 from .names import folded, listed, shown
 from .options import ReadOptions
 from .roles import find_role, probability_columns, require_role, texts_in
+from .selection import vector_column
 from .spellings import distinct_values
+from .suggestions import no_outputs
 from .table import Table
 
-__all__ = ["classes_of", "columns_in_order", "two_classes"]
-
-_SAMPLE = 1000  # rows
+__all__ = ["classes_of", "columns_in_order", "lone_risk", "two_classes"]
 
 
 def classes_of(tables: Collection[Table], options: ReadOptions) -> tuple[str, ...]:
     """Return the sorted classes. Where header and labels differ in case, the labels' holds."""
     table = next(iter(tables))
-    if options.risk:
-        labels = texts_in(tables, require_role(table, options, "label"))
-        return two_classes(options.risk_class, labels)
-    columns, column = _class_columns(table, options), find_role(table, options, "label")
-    labels = texts_in([t for t in tables if t.find(column)], column) if column else []
+    if options.classes:
+        return sorted_classes(options.classes)
+    given, options = options, resolved(table, options)
+    truths = ((t, find_role(t, resolved(t, given), "label")) for t in tables)
+    labels = sorted({text for t, column in truths if column for text in texts_in([t], column)})
+    if risk := lone_risk(table, options):
+        require_role(table, options, "label")
+        return two_classes(risk[1], labels)
+    columns = _class_columns(table, options)
     file, names = printable(str(table.path)), list(columns.values())
     if len(names) > MAX_CLASSES:
         raise InputError(f"{file} has {len(names):,} classes, and the limit is {MAX_CLASSES:,}")
@@ -39,7 +42,7 @@ def classes_of(tables: Collection[Table], options: ReadOptions) -> tuple[str, ..
             f"{MAX_NAME_LENGTH} characters"
         )
     if len(set(map(finder(names), labels)) - {None}) < len(names):
-        extra = extra_columns(_sample(table, list(columns)), names, labels)
+        extra = _no_classes(table, options, columns, labels)
         names = [name for position, name in enumerate(names) if position not in extra]
     find, present = finder(names), set(labels)
     respelled = {
@@ -68,6 +71,15 @@ def two_classes(positive: str, labels: Collection[str]) -> tuple[str, ...]:
     return tuple(classes)
 
 
+def lone_risk(table: Table, options: ReadOptions) -> tuple[str, str] | None:
+    """Return the column and the class of a risk that stands for both of two classes."""
+    if options.risk:
+        return require_role(table, options, "risk"), options.risk_class
+    if options.probabilities and len(columns := probability_columns(table, options)) == 1:
+        return next(iter(columns.items()))
+    return None
+
+
 def columns_in_order(table: Table, options: ReadOptions, classes: Sequence[str]) -> list[str]:
     """Return the probability column of each class. This depends on the header alone."""
     file, find = printable(str(table.path)), finder(classes)
@@ -79,33 +91,40 @@ def columns_in_order(table: Table, options: ReadOptions, classes: Sequence[str])
         elif ordered.setdefault(position, column) != column:
             raise InputError(f"{file} has two columns for the class {shown(classes[position])}")
     unmatched = f"the column {listed(others)} matches none of the classes {listed(classes)}"
-    if absent := [f"p_{name}" for position, name in enumerate(classes) if position not in ordered]:
+    form = "for the class {}" if options.probabilities else "{}"
+    prefix = "" if options.probabilities else "p_"
+    if absent := [
+        prefix + name for position, name in enumerate(classes) if position not in ordered
+    ]:
         cause = unmatched if others else f"the classes are {listed(classes)}"
-        raise InputError(f"{file} has no column {listed(absent)}; {cause}")
+        cause += ". --probability-columns takes COLUMN=CLASS" * bool(options.probabilities)
+        raise InputError(f"{file} has no column {form.format(listed(absent))}; {cause}")
     if others:
         warn(f"{file}: {unmatched}, and is left out")
     return [ordered[position] for position in range(len(classes))]
 
 
-def _sample(table: Table, columns: Sequence[str]) -> Floats:
-    """Return the first rows, with NaN for a column that holds more than numbers."""
-    table = table.take(np.arange(min(len(table), _SAMPLE)))
-    outputs = np.full((len(table), len(columns)), np.nan)
-    for position, column in enumerate(columns):
-        with suppress(InputError):
-            outputs[:, position] = table.numbers(column, allow_missing=True)
-    return outputs
+def _no_classes(
+    table: Table, options: ReadOptions, columns: dict[str, str], labels: Collection[str]
+) -> list[int]:
+    """Return the positions of columns that are named like a class and are none."""
+    names, sample = list(columns.values()), table.sample(list(columns))
+    labelled = set(map(finder(names), labels))
+    spare = [position for position in range(len(names)) if position not in labelled]
+    words = [at for at in spare if options.probabilities and np.isnan(sample[:, at]).all()]
+    if not options.logits:
+        return [*words, *extra_columns(sample, names, labels)]
+    if labels and (unseen := [names[at] for at in spare if at not in words]):
+        warn(f"no row has the label {listed(unseen)}, yet its column of logits counts as a class")
+    return words
 
 
 def _class_columns(table: Table, options: ReadOptions) -> dict[str, str]:
-    if len(columns := probability_columns(table, options)) < 2:
-        remedy = (
-            "With one risk, give --risk-column and --positive"
-            if columns
-            else "To predict a number, or to screen for one label, name it with --target-column"
-        )
+    if column := vector_column(table, options):
         raise InputError(
-            f"{printable(str(table.path))} needs a p_<class> column for each of two or more "
-            f"classes; its columns are {listed(table.columns)}. {remedy}"
+            f"{printable(str(table.path))}: if {shown(column)} holds vectors, give their classes "
+            "in order with --classes; if it holds one risk, use --risk-column and --positive"
         )
+    if len(columns := probability_columns(table, options)) < 2:
+        raise no_outputs(table, options, "needs a p_<class> column for each of two or more classes")
     return columns

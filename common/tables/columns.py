@@ -11,10 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..conformal.categories import finder
-from ..conformal.inputs import as_probabilities, from_risks
 from ..errors import InputError, warn
 from ..validation import Floats, Ints
-from .classes import columns_in_order
 from .names import listed, shown
 from .options import ReadOptions
 from .reading import filled_categories
@@ -29,7 +27,6 @@ __all__ = [
     "read_labels",
     "read_numbers",
     "read_persons",
-    "read_probabilities",
     "read_targets",
     "read_texts",
 ]
@@ -63,18 +60,6 @@ def read_categories(table: Table, column: str, categories: Sequence[str]) -> Flo
             f"not one of its categories; {len(rows):,} such cell(s) count as blank"
         )
     return np.array(found, dtype=np.float64)[codes]
-
-
-def read_probabilities(table: Table, options: ReadOptions, classes: Sequence[str]) -> Floats:
-    """Return a checked column for each class. A row that sums to 100 holds percentages."""
-    if options.risk:
-        risks = table.numbers(require_role(table, options, "risk"))
-        return from_risks(risks, options.risk_class, classes, table.locate)
-    outputs = read_numbers(table, columns_in_order(table, options, classes))
-    with np.errstate(over="ignore", invalid="ignore"):
-        percent = np.abs(outputs.sum(axis=1) - 100) < 5
-        outputs[percent] = np.round(outputs[percent] / 100, 15)
-    return as_probabilities(outputs, classes, locate=table.locate)
 
 
 def read_labels(

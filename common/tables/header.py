@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cache
 from itertools import islice, zip_longest
 
 from ..errors import InputError
@@ -70,14 +71,17 @@ def find_header(records: list[Record], options: ReadOptions) -> Header | None:
     width = max((_filled(cells) for _, cells in records), default=0)
 
     def is_known(name: str) -> bool:
-        return folded(name) in wanted or folded(name).startswith("p_")
+        return (key := folded(name)) in wanted or key.startswith("p_")
 
-    # Export details such as "Target, 90%" give way to a fuller row of names below them.
-    fullest = max(
-        (c for _, c in records if sum(map(is_known, c)) > 1 and not any(map(is_value, c))),
-        key=_filled,
-        default=[""],
-    )
+    @cache
+    def fullest() -> list[str]:
+        named = (c for _, c in records if sum(map(is_known, c)) > 1 and not any(map(is_value, c)))
+        return max(named, key=_filled, default=[""])
+
+    def is_detail(cells: list[str]) -> bool:
+        """Export details such as "Target, 90%" give way to a fuller row of names below them."""
+        return _filled(cells) < _filled(fullest()) and len({*cells} & {*fullest()} - {""}) < 2
+
     best: Header | None = None
     above_data, previous = True, 0
     for row, cells in records:
@@ -87,10 +91,7 @@ def find_header(records: list[Record], options: ReadOptions) -> Header | None:
         if is_known(bare := cells[0].lstrip("# ")) or folded(bare) == "site":
             cells = [bare, *cells[1:]]  # numpy writes its header as a comment
         known = sum(map(is_known, cells))
-        detail = (
-            known and _filled(cells) < _filled(fullest) and len({*cells} & {*fullest} - {""}) < 2
-        )
-        if known < 2 and (2 * _filled(cells) <= width or detail):
+        if known < 2 and (2 * _filled(cells) <= width or (known and is_detail(cells))):
             continue
         values = sum(map(is_value, cells))
         headed = best is not None and _filled(best.names) == width  # so P_01 may be a patient

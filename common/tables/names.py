@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Iterable
+from functools import lru_cache
 from itertools import islice
 
 __all__ = ["PADDING", "composed", "folded", "listed", "shown", "tidy"]
@@ -12,13 +13,14 @@ PADDING = " \t\r\n\v\f\0\x1a\u00a0\u2009\u200b\u202f\u3000\ufeff"  # trimmed fro
 
 def composed(text: str) -> str:
     """Join letters and their accents, and make no-break spaces plain."""
-    return unicodedata.normalize("NFC", text).replace("\u00a0", " ")
+    return text if text.isascii() else unicodedata.normalize("NFC", text).replace("\u00a0", " ")
 
 
 def tidy(text: str) -> str:
     return composed(text.strip(PADDING))
 
 
+@lru_cache(maxsize=2**14)
 def folded(name: str) -> str:
     """Return `name` without its case, and with one underscore for each run of spaces."""
     return re.sub(r"[\s_]+", "_", tidy(name).casefold())

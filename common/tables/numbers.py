@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..validation import Bools, Floats
-from .units import is_currency, without_unit
+from .units import AMOUNT_LIKE, is_currency, without_unit
 
 __all__ = [
     "ENOUGH",
@@ -101,7 +101,7 @@ def parse_numbers(cells: Any, decimal: str | None, usual_mark: Callable[[], str 
                 return Parsed(values, nowhere, nowhere)
 
     missing = _missing(cells)
-    if not _where(cells, "[0-9]").any():
+    if not _where(cells, AMOUNT_LIKE).any():
         return Parsed(np.full(len(cells), np.nan), missing, nowhere)
     written, (cells, unit) = cells, without_unit(cells)
     fits = {mark: _where(cells, _GRAMMAR[mark]) for mark in decimal or ".,"}

@@ -9,7 +9,9 @@ from ..errors import InputError
 __all__ = ["ReadOptions"]
 
 DATE_ORDERS = ("dmy", "mdy")
-ROLES = ("label", "site", "target", "person", "group", "time", "risk")
+_OUTPUT_ROLES = ("risk", "prediction", "lower", "upper")
+ROLES = ("label", "site", "target", "person", "group", "time", *_OUTPUT_ROLES)
+OUTPUTS = ("probabilities", *_OUTPUT_ROLES)  # name the model's columns
 _OF_SHEETS = ("format", "sheet", "header_line", "decimal", "columns")
 _OF_TYPED_FILES = ("format", "decimal", "columns", "types")
 # What must be written down to read each format with no detection.
@@ -28,7 +30,9 @@ class ReadOptions:
 
     The default columns are `label`, `site` and `target`, with no person column.
     A column that is named here must exist where it is needed. `risk` holds the probability of
-    the class `positive`, in place of a column for each of two classes.
+    the class `positive`, in place of a column for each of two classes; it is in `percent` if its
+    name says so. `probabilities` is a pattern such as "score_*", a list such as "a=no,b=yes", or
+    a column of vectors in the order of `classes`. With `logits`, those columns hold logits.
 
     `header_line` counts from 1. `columns` is the whole header, with "" for a column that has no
     name, and `types` has each column's type where a format stores one. A file that differs is
@@ -54,17 +58,29 @@ class ReadOptions:
     percent: bool | None = None
     time: str | None = None
     date_order: str | None = None
+    probabilities: str | None = None
+    classes: tuple[str, ...] | None = None
+    logits: bool | None = None
+    prediction: str | None = None
+    lower: str | None = None
+    upper: str | None = None
 
     def __post_init__(self) -> None:
         if self.date_order not in (None, *DATE_ORDERS):
             raise InputError(f"--date-order must be dmy or mdy, not {self.date_order!r}")
+        if self.risk and self.probabilities:
+            raise InputError("give one of --probability-columns and --risk-column")
+        if self.logits and (self.percent or self.prediction or self.lower or self.upper):
+            raise InputError("--logits goes with neither --percent nor a regression's columns")
+        if isinstance(self.classes, str):
+            raise InputError(f"classes takes a list of names, not {self.classes!r}")
         if self.format is not None and self.format not in SETTINGS:
             raise InputError(f"format must be one of {', '.join(SETTINGS)}, not {self.format!r}")
         if self.header_line is not None and self.header_line < 1:
             raise InputError(f"header_line counts from 1, so it cannot be {self.header_line}")
-        for setting in ("columns", "types"):
+        for setting in ("columns", "types", "classes"):
             if (names := getattr(self, setting)) is not None:
-                object.__setattr__(self, setting, tuple(names))
+                object.__setattr__(self, setting, tuple(map(str, names)))
         if self.delimiter is not None:
             delimiter = _SPELLED_OUT.get(self.delimiter.lower(), self.delimiter)
             if len(delimiter) != 1 or not delimiter.isascii() or delimiter in '"\r\n\0':
@@ -108,9 +124,10 @@ class ReadOptions:
         layout = ("format", "sheet", "delimiter", "header_line", "columns", "types", "row_names")
         return replace(self, **dict.fromkeys(layout))
 
-    def remembered(self) -> dict[str, str]:
+    def remembered(self) -> dict[str, Any]:
         """Return the settings that a saved calibration keeps, to read later files of this kind."""
-        kept = ("site", "label", "target", "group", "risk", "positive")
+        kept = ["site", "label", "target", "group", *OUTPUTS, "positive", "logits", "percent"]
+        kept += ["classes"] if self.probabilities else []
         return {name: value for name in kept if (value := getattr(self, name)) is not None}
 
     def filled(self, defaults: Mapping[str, Any]) -> Self:
@@ -122,3 +139,12 @@ class ReadOptions:
     def named_columns(self) -> list[str]:
         """Return the column names that the user gave."""
         return [name for role in ROLES if (name := getattr(self, role)) is not None]
+
+
+def checked_reading(saved: Mapping[str, Any]) -> dict[str, Any]:
+    """Return what `remembered` gave, as read back from a file."""
+    kinds = {"classes": list | tuple, "logits": bool, "percent": bool}
+    for setting, value in saved.items():
+        if not isinstance(value, kinds.get(setting, str)):
+            raise InputError(f"reading.{setting} cannot be {value!r:.80}")
+    return ReadOptions().filled(saved).remembered()

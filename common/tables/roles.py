@@ -13,7 +13,8 @@ import numpy as np
 from ..errors import InputError, warn
 from .names import listed, shown
 from .numbers import is_number
-from .options import ROLES, ReadOptions
+from .options import OUTPUTS, ROLES, ReadOptions
+from .selection import selected
 from .spellings import is_missing
 from .table import Table
 
@@ -30,6 +31,7 @@ __all__ = [
 ]
 
 OUTPUT_COLUMNS = {"prediction": ("prediction",), "bounds": ("lower", "upper")}
+_SCALES = ("classes", "logits", "percent")
 
 
 def find_role(table: Table, options: ReadOptions, role: str) -> str | None:
@@ -44,12 +46,27 @@ def require_role(table: Table, options: ReadOptions, role: str) -> str:
 
 def reading_for(table: Table, options: ReadOptions, remembered: Mapping[str, Any]) -> ReadOptions:
     """Fill `options` with what a saved calibration remembers, as far as the table bears it out."""
+    saved = ReadOptions().filled(remembered)
     found = {k: name for k, name in remembered.items() if k not in ROLES or table.find(name)}
+    own, outputs = ({k: v for k in OUTPUTS if (v := getattr(o, k))} for o in (options, saved))
+    try:
+        same = own.items() <= outputs.items() and outputs.keys() <= found.keys()
+        if same and saved.probabilities:
+            selected(table, saved)
+    except InputError:
+        same = False
+    if not same:  # the scale and order of other columns say nothing of these
+        found = {k: v for k, v in found.items() if k not in (*OUTPUTS, *_SCALES)}
     return options.filled(found)
 
 
 def probability_columns(table: Table, options: ReadOptions) -> dict[str, str]:
-    """Return the `p_<class>` columns (or else `p <class>`), each with its class."""
+    """Return the `p_<class>` columns (or else `p <class>`), each with its class.
+
+    `options.probabilities` selects others.
+    """
+    if options.probabilities:
+        return selected(table, options)
     taken = {table.find(name) for name in options.named_columns()}
     for prefix in (" ?_", " "):
         pattern = re.compile(rf"[pP]{prefix}\s*(.+?)(\s*[(\[]%[)\]])?", re.S)

@@ -6,10 +6,13 @@ from dataclasses import replace
 
 from ..errors import FedcpWarning, InputError
 from ..files.atomic import PathLike
+from ..text import printable
+from .conventions import resolved
 from .names import listed, shown
 from .numbers import ENOUGH, mark_votes
-from .options import SETTINGS, ReadOptions
+from .options import OUTPUTS, SETTINGS, ReadOptions
 from .reading import read_sheet
+from .selection import vector_column
 from .sheet import Sheet
 from .table import Table
 
@@ -30,22 +33,31 @@ def settle(path: PathLike, options: ReadOptions | None = None) -> ReadOptions:
     if options.settled:
         return options
     sheet, found = read_sheet(path, options, strict=False)
-    return replace(found, decimal=options.decimal or _decimal_mark(sheet))
+    found = resolved(Table(sheet), found)
+    classes = found.classes if vector_column(Table(sheet), found) else None
+    return replace(found, classes=classes, decimal=options.decimal or _decimal_mark(sheet))
 
 
 def describe(options: ReadOptions) -> str:
     """Name each setting of settled options, on one line."""
     parts = []
-    for setting in SETTINGS[options.format or "text"]:
+    named = ("label", "target", *OUTPUTS, "classes")
+    for setting in (
+        *SETTINGS[options.format or "text"],
+        *(n for n in named if getattr(options, n)),
+    ):
         value = getattr(options, setting)
         if isinstance(value, tuple):
             value = listed(value)
-        elif setting == "sheet":
+        elif setting == "probabilities":
+            value = printable(value)
+        elif setting in ("sheet", *named):
             value = shown(value or "")
         elif setting in _IN_WORDS:
             value = _IN_WORDS[setting].get(value, repr(value))
         parts.append(f"{setting.replace('_', ' ')} {value}")
-    return "; ".join(parts + ["row names"] * bool(options.row_names))
+    switches = ("row_names", "logits", "percent")
+    return "; ".join(parts + [s.replace("_", " ") for s in switches if getattr(options, s)])
 
 
 def _decimal_mark(sheet: Sheet) -> str:

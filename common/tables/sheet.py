@@ -41,6 +41,7 @@ class Sheet:
         self.decimal, self.delimiter, self.strict = decimal, delimiter, strict
         self.types, self._parts = types or {}, parts or [(0, path)]
         self.told: set[str] = set()  # the columns that a warning has named
+        self.memo: dict[Any, Any] = {}  # what was found of the whole file, for every site's share
         self._parsed: dict[str, Parsed] = {}
         self._numeric: dict[str, bool] = {}
         self._encoded: dict[str, tuple[Ints, list[str]]] = {}

@@ -1,7 +1,9 @@
 """A table whose cells are read as numbers or as names on demand, and know their place."""
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,6 +17,8 @@ from .sheet import Sheet
 from .units import is_currency
 
 __all__ = ["Table"]
+
+_HEAD = 1000  # rows
 
 
 class Table:
@@ -39,6 +43,21 @@ class Table:
     def strict(self) -> bool:
         """Whether this is a real site's table, where no row may affect how another is read."""
         return self._sheet.strict
+
+    @property
+    def whole(self) -> "Table":
+        """All rows of the file."""
+        return Table(self._sheet)
+
+    @property
+    def head(self) -> "Table":
+        """The first rows."""
+        return self.take(np.arange(min(len(self), _HEAD)))
+
+    @property
+    def memo(self) -> dict[Any, Any]:
+        """A place for findings that hold for all rows of the file."""
+        return self._sheet.memo
 
     def find(self, name: str) -> str | None:
         """Return the column called `name`, ignoring case and stray spaces, or None."""
@@ -79,6 +98,19 @@ class Table:
         if parsed.unit and not is_currency(parsed.unit):
             self._tell(column, f"is read as numbers, without their unit {shown(parsed.unit)}")
         return values
+
+    def sample(self, columns: Sequence[str]) -> Floats:
+        """Return the first rows of these columns, with NaN for each cell that is no number."""
+        rows = self.head._rows
+        return np.array([self._sheet.parsed(column).values[rows] for column in columns]).T
+
+    def texts(self, column: str) -> list[str]:
+        """Return a column's cells as they are written."""
+        return self._cells(column).cast("string").fill_null("").to_pylist()
+
+    def stored(self, column: str) -> tuple[Any, str | None]:
+        """Return a column as an Arrow array of text or floats, and any type that its file gave."""
+        return self._cells(column), self._sheet.types.get(self.require(column))
 
     def is_numeric(self, column: str) -> bool:
         """Say whether the file's column holds numbers.
@@ -129,6 +161,18 @@ class Table:
         whole, file = pa.table(dict(self._sheet.cells)), pa.BufferOutputStream()
         pq.write_table(whole if isinstance(self._rows, slice) else whole.take(self._rows), file)
         return file.getvalue().to_pybytes()
+
+    def _cells(self, column: str) -> Any:
+        cells = self._sheet.cells[column := self.require(column)]
+        if isinstance(self._rows, slice):
+            return cells
+        if cells.num_chunks > 1 and cells.nbytes < 2**30:  # or Arrow joins them for each site
+            import pyarrow as pa
+
+            if column not in self.memo:
+                self.memo[column] = pa.chunked_array([cells.combine_chunks()])
+            cells = self.memo[column]
+        return cells.take(self._rows)
 
     def _tell(self, column: str, news: str) -> None:
         """Warn of a column once, however many sites share it."""

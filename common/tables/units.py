@@ -3,7 +3,7 @@
 import re
 from typing import Any
 
-__all__ = ["ADORNED", "is_currency", "says_percent", "without_unit"]
+__all__ = ["ADORNED", "AMOUNT_LIKE", "is_currency", "says_percent", "without_unit"]
 
 _SIGNS = "$€£¥₹₩₽₺₪₫₦₱฿"
 _CODES = "USD|EUR|GBP|CHF|JPY|CNY|INR|CAD|AUD|SEK|NOK|DKK|PLN|BRL|ZAR"
@@ -17,6 +17,7 @@ _PARTS = (
 )
 # What a person would take for a number: 5 kg, <5, ~$5, (5.00) or 5*.
 ADORNED = rf"^[-+−(<>≤≥=~ ]*(?:{_CURRENCY})?[-( ]*{_DIGITS}(?:{_GAP}*{_UNIT}|[)*+%]| -)?$"
+AMOUNT_LIKE = f"^(?:{_CURRENCY})?(?:[^A-Za-z].*)?[0-9]"  # a quick sieve, which id7 fails
 _CODE_LIKE = r"^(?:[^\PLgmlhsd]|[eE][23]|st|nd|rd|th)$"  # as in 2a, 5k, 1e3 and 4th
 
 

@@ -13,6 +13,8 @@ from ...client.local.rows import Rows
 from ...common.errors import InputError
 from ...common.files.atomic import PathLike
 from ...common.tables import ReadOptions, read_site_tables
+from ...common.tables.conventions import resolved
+from ...common.tables.roles import find_role
 from ..sites import SiteData
 
 __all__ = ["read_features"]
@@ -37,7 +39,8 @@ def read_features(
             raise InputError(f"{place}: the target, label or prediction is blank; delete the row")
     rows, predicted = _joined(parts), None
     first = next(iter(tables.values()))
-    if rows.predictions is None and not (first.find("lower") and first.find("upper")):
+    bounds = [find_role(first, resolved(first, reading), role) for role in ("lower", "upper")]
+    if rows.predictions is None and not all(bounds):
         sites = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
         kept, predictions = _shared_model(rows)
         rows, sites = rows.take(kept), sites[kept]

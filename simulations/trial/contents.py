@@ -50,6 +50,7 @@ def _calibrate(paths: Sequence[Path], choices: Choices) -> Contents:
     scoring = dict(choices.scoring)
     declared = {"score": scoring.get("score"), "groups": scoring.pop("case_groups", None)}
     data, described = read_sites(paths, choices.reading, **declared)
+    del described["reading"]  # each site settles its own
     task, _ = infer_task(data, **scoring | described)
     check_run(task, choices.settings)
     datasets_of(data, task, np.random.default_rng())

@@ -38,7 +38,7 @@ def init_trial(
         raise InputError(f"--epsilon {epsilon:g} is more than --budget {terms.budget:g}")
     if epsilon == math.inf and not terms.allow_no_noise:
         raise InputError("--epsilon inf needs the owners' --allow-no-noise")
-    if choices.classes:
+    if choices.classes and not choices.reading.probabilities:
         raise InputError("--classes is for --site and --server; a trial reads them off its files")
     if not files and choices.reading != ReadOptions():
         raise InputError("the flags that describe files need a FILE")

@@ -39,7 +39,7 @@ class ScoreDataset:
     unlabelled: Floats | None = None  # the model's outputs on unlabelled cases
     # For the site's own file: how to know these rows again, and how to read others like them.
     fingerprint: Fingerprint = ()
-    reading: Mapping[str, str] = field(default_factory=dict)
+    reading: Mapping[str, Any] = field(default_factory=dict)
     kept: KeptRows | None = None  # the rows before scoring, for a score that is adapted
 
     @classmethod
