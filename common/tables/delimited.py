@@ -19,6 +19,7 @@ __all__ = ["read_delimited"]
 
 _ONE_COLUMN = "\x1f"  # a delimiter that text does not hold
 _DELIMITERS = ("\t", ";", "|", ",", _ONE_COLUMN, " ")  # the earlier wins a tie
+_R_QUOTE = b'\\"', b'""'  # how write.table spells a quote inside a cell, and how CSV does
 
 
 def read_delimited(
@@ -28,15 +29,15 @@ def read_delimited(
 
     If `strict`, each row must keep to one line.
     """
+    if options.row_names is None and not options.header_line:
+        options = _with_row_names(data, name, options)
+    if options.row_names:
+        data = data.replace(*_R_QUOTE)
     delimiter, line = options.delimiter, options.header_line
     if not (delimiter and line):
         if declared := re.match(rb'"?sep=([\t -~])"?[,;\t]*\n', data, re.I):  # Excel's first line
             delimiter, data = delimiter or declared[1].decode(), data[declared.end() - 1 :]
         delimiter, header = _layout(data, name, delimiter, options)
-        if not line and options.row_names is not False:
-            line, options = _with_row_names(data, name, delimiter, header, options)
-    if options.row_names:  # R writes a quote inside a cell as \"
-        data = data.replace(b'\\"', b'""')
     if line:
         header = header_at(_records(data, name, delimiter, start=line), line, options, name)
     check_size(name, rows=data.count(b"\n", 0, -1) + 1 - header.row)
@@ -47,26 +48,31 @@ def read_delimited(
     return grid, replace(options, delimiter=delimiter, header_line=header.row)
 
 
-def _with_row_names(
-    data: bytes, name: str, delimiter: str, header: Header, options: ReadOptions
-) -> tuple[int | None, ReadOptions]:
+def _with_row_names(data: bytes, name: str, options: ReadOptions) -> ReadOptions:
     """Notice R's write.table, which starts each row with its name and leaves the header short.
 
     Unquoted rows could as well have a decimal comma each, or a last column with no name.
     """
-    records = first_records(_records(data, name, delimiter, start=header.row))
-    rows = [cells for _, cells in records[1:]]
-    longer = all(len(cells) == len(header.names) + 1 for cells in rows)
-    if not (longer and any(cells[-1] for cells in rows) and header.names[0]):
-        return None, options
-    if len(names := {cells[0] for cells in rows} - {""}) < len(rows):
-        return None, options
-    lines = islice(io.BytesIO(data), header.row - 1, header.row + 1)
-    if not all(line.startswith(b'"') for line in lines):
-        if delimiter == "," or len(rows) < 2 or not all(map(str.isdecimal, names)):
-            return None, options
-        warn(f"{name}: each row has one cell more than the header; the first is taken as its name")
-    return header.row, replace(options, row_names=True)
+    head = b"".join(islice(io.BytesIO(data), 30)).replace(*_R_QUOTE)
+    quoted = bool(re.match(rb'"[^\n]*\n"', head))
+    for delimiter in options.delimiter or "\t;, ":
+        records = (cells for _, cells in _records(head, name, delimiter))
+        header, rows = next(records, []), list(filter(None, records))
+        if not all(header) or (len(header) < 2 and not (quoted and delimiter == " ")):
+            continue  # a lone cell may be a title
+        if {len(cells) for cells in rows} != {len(header) + 1}:
+            continue
+        names = {cells[0] for cells in rows} - {""}
+        if len(names) < len(rows) or not any(cells[-1].strip() for cells in rows):
+            continue
+        if not any(map(is_value, rows[0])):
+            continue  # that is the header, below a title
+        if not quoted:
+            if delimiter == "," or len(rows) < 2 or not all(map(str.isdecimal, names)):
+                continue
+            warn(f"{name}: each row has one cell more than the header, so the first is its name")
+        return replace(options, row_names=True, delimiter=delimiter, header_line=1)
+    return options
 
 
 def _records(
@@ -136,10 +142,7 @@ def _layout(data: bytes, name: str, given: str | None, options: ReadOptions) -> 
             known = header.known if header and (2 * fits > len(records) or best is None) else 0
         else:
             width = len(header.names if header else records[0][1] if records else ())
-            counts = [len(cells) for _, cells in records]
-            fits = counts.count(width)
-            if header and counts.count(width + 1) >= len(counts) - 1:  # R's row names
-                fits = max(fits, len(counts) - 1)
+            fits = sum(len(cells) == width for _, cells in records)
             known = header.known if header else 0
             if not given and (width < 2 or (delimiter == " " and 2 * fits <= len(records))):
                 continue

@@ -27,6 +27,8 @@ def read_statistical(data: bytes, name: str, options: ReadOptions) -> tuple[Grid
             f"{name} is a Stata, SPSS or SAS file; to read it, run: pip install 'fedcp[stats]'"
         ) from None
 
+    if options.format == "xport" and len(data) % 80:  # it has no count of rows, only whole records
+        raise InputError(f"{name} is incomplete: it ends in the middle of its rows")
     read = getattr(pyreadstat, _READERS[options.format or ""])
     try:
         stored, about = read(io.BytesIO(data), output_format="dict", encoding=options.encoding)

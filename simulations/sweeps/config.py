@@ -13,7 +13,9 @@ from .grid import Grid
 __all__ = ["read_config"]
 
 _READING = {f"{role}_column": role for role in ROLES} | {
-    setting: setting for setting in ("encoding", "delimiter", "decimal", "sheet")
+    "probability_columns": "probabilities",
+    **{key: key for key in ("classes", "logits", "percent", "positive")},
+    **{key: key for key in ("encoding", "delimiter", "decimal", "sheet")},
 }
 _KNOWN = {"files", "out", "scenario", "repeats", "seed", "workers", *_READING, *Grid.model_fields}
 
@@ -38,7 +40,18 @@ def read_config(path: PathLike) -> dict[str, Any]:
         given["data"] = [folder / text("files", name) for name in names]
     if "out" in given:
         given["out"] = folder / text("out", given["out"])
-    reading: dict[str, Any] = {
-        name: text(key, given.pop(key)) for key, name in _READING.items() if key in given
-    }
+    reading: dict[str, Any] = {}
+    for key in sorted(_READING.keys() & given.keys()):
+        value = given.pop(key)
+        if key == "classes":
+            value = value if isinstance(value, list) else text(key, value).split(",")
+        elif key not in ("logits", "percent"):
+            value = text(key, value)
+        elif not isinstance(value, bool):
+            raise InputError(f"{path}: {key} must be true or false, not {value!r:.80}")
+        reading[_READING[key]] = value
+    if "positive" in reading and (
+        "risk" not in reading or {"sensitivity", "prevalence"} & {*given}
+    ):
+        given["positive"] = reading["positive"]
     return given | {"reading": ReadOptions(**reading)}
