@@ -33,6 +33,18 @@ class Kernel:
     - rbf: exp(−γd²)
     - matern: exp(−r) times 1, 1 + r or 1 + r + r²/3, for ν = 0.5, 1.5 or 2.5
     - inverse_multiquadric: (1 + γd²)^−½
+
+    Parameters
+    ----------
+    name : str
+        The kind, as listed above.
+    gamma, degree, coef0, nu : float
+        The constants of its formula.
+
+    Examples
+    --------
+    >>> Kernel("linear")(np.array([[2.0]]), np.array([[3.0]]))
+    array([[7.]])
     """
 
     name: str = "rbf"

@@ -47,12 +47,43 @@ class Saveable:
     _version_key: ClassVar[str] = "format_version"
 
     def get_state(self) -> dict[str, Any]:
-        """Return the fitted calibrator as plain values and arrays."""
+        """Return the fitted calibrator as plain values and arrays.
+
+        Returns
+        -------
+        dict
+            It holds exact values of the rows, so keep it at the site.
+
+        Examples
+        --------
+        >>> from fedcp.client.calibrators import StableConformal
+        >>> x = np.linspace(0, 1, 40)
+        >>> StableConformal().fit(x, x).get_state()["format_version"]
+        1
+        """
         return {self._version_key: 1} | state_of(self._state())
 
     @classmethod
     def from_state(cls, state: Mapping[str, Any]) -> Self:
-        """Rebuild a calibrator from `get_state`, directly or after a round trip through JSON."""
+        """Rebuild a calibrator from `get_state`, directly or after a round trip through JSON.
+
+        Parameters
+        ----------
+        state : mapping
+            What `get_state` returned.
+
+        Returns
+        -------
+        Self
+            The fitted calibrator.
+
+        Examples
+        --------
+        >>> from fedcp.client.calibrators import StableConformal
+        >>> x = np.linspace(0, 1, 40)
+        >>> StableConformal.from_state(StableConformal().fit(x, x).get_state()).guarantee_
+        'exact'
+        """
         with restoring(cls, state, cls._version_key):
             return cls._restore(state)
 

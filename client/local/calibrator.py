@@ -34,11 +34,37 @@ _STATEMENTS = {
 
 @dataclass(frozen=True)
 class LocalCalibrator:
-    """It holds exact values of the site's rows, so its file stays at the site.
+    """A calibrator of `fedcp local`. Get one from `fit` or `load`.
 
-    `truth` is the column of targets or labels, if the user named it. `positive` is the text that
-    counts as a target of 1, where the target is not a number. `fingerprint` tells the fitting
-    rows from others. `reading` has the other columns that their file named in its own way.
+    It holds exact values of the site's rows, so its file stays at the site.
+
+    Attributes
+    ----------
+    name : str
+        "stable", "conditional", "band" or "online".
+    alpha : float
+        The share of misses allowed.
+    layout : Layout
+        The columns that it reads.
+    rows : int
+        The number of rows fitted on.
+    guarantee : str
+        "exact" or "approximate"; `statement` puts it in words.
+    fingerprint : str
+        Tells the fitting rows from others.
+    method : object
+        The fitted parts.
+    truth, positive : str or None
+        The column of targets or labels, if the user named it, and the text that counts as a target
+        of 1.
+    reading : object
+        The other columns that the fitting file named in its own way.
+
+    Examples
+    --------
+    >>> rows = Rows.from_arrays(np.arange(60), np.arange(60) % 7)
+    >>> LocalCalibrator.fit("stable", rows, Layout(numeric=["x"]))
+    LocalCalibrator('stable', alpha=0.1, rows=60, guarantee='exact')
     """
 
     name: str
@@ -62,7 +88,32 @@ class LocalCalibrator:
         alpha: float = 0.1,
         seed: int = 0,
     ) -> Self:
-        """Fit on the complete rows. Their order matters to the online calibrator only."""
+        """Fit on the complete rows. Their order matters to the online calibrator only.
+
+        Parameters
+        ----------
+        name : str
+            "stable", "conditional", "band" or "online".
+        rows : Rows
+            The site's labelled cases.
+        layout : Layout
+            Names their columns, for later tables.
+        alpha : float
+            The share of misses allowed.
+        seed : int
+            Picks the split of the rows.
+
+        Returns
+        -------
+        LocalCalibrator
+            The fitted calibrator.
+
+        Examples
+        --------
+        >>> rows = Rows.from_arrays(np.arange(60), np.arange(60) % 7)
+        >>> LocalCalibrator.fit("band", rows, Layout(numeric=["x"])).guarantee
+        'exact'
+        """
         layout.check_serves(name)
         alpha, seed = check_fraction(alpha, "alpha"), check_count(seed, "seed", least=0)
         rows = fitting_rows(rows)
@@ -72,6 +123,10 @@ class LocalCalibrator:
         layout = layout.read_by(name).model_copy(update={"group": group})
         return cls(name, alpha, layout, len(rows), guarantee, rows.fingerprint(), method)
 
+    def __repr__(self) -> str:
+        terms = f"alpha={self.alpha:g}, rows={self.rows}, guarantee={self.guarantee!r}"
+        return f"LocalCalibrator({self.name!r}, {terms})"
+
     @property
     def statement(self) -> str:
         """What the intervals promise."""
@@ -79,7 +134,26 @@ class LocalCalibrator:
         return _STATEMENTS[kind].format(100 * (1 - self.alpha))
 
     def intervals(self, rows: Rows, *, seed: int = 0) -> Floats:
-        """Return (rows, 2) intervals, which are NaN where a row lacks its prediction."""
+        """Return an interval for each row.
+
+        Parameters
+        ----------
+        rows : Rows
+            New cases. Only the online calibrator reads their targets.
+        seed : int
+            Picks the conditional calibrator's random levels.
+
+        Returns
+        -------
+        ndarray of shape (rows, 2)
+            The lower and upper ends, which are NaN where a row lacks its prediction.
+
+        Examples
+        --------
+        >>> rows = Rows.from_arrays(np.arange(60), np.arange(60) % 7)
+        >>> LocalCalibrator.fit("stable", rows, Layout(numeric=["x"])).intervals(rows).shape
+        (60, 2)
+        """
         usable = np.ones(len(rows), dtype=bool)
         if self.layout.prediction and rows.predictions is not None:
             usable = ~np.isnan(rows.predictions)
@@ -90,7 +164,21 @@ class LocalCalibrator:
         return intervals
 
     def save(self, path: PathLike) -> None:
-        """Write JSON that only its owner may read."""
+        """Write JSON that only its owner may read.
+
+        Parameters
+        ----------
+        path : str or path
+            The file.
+
+        Examples
+        --------
+        >>> from tempfile import TemporaryDirectory
+        >>> rows = Rows.from_arrays(np.arange(60), np.arange(60) % 7)
+        >>> fitted = LocalCalibrator.fit("stable", rows, Layout(numeric=["x"]))
+        >>> with TemporaryDirectory() as folder:
+        ...     fitted.save(f"{folder}/site.json")
+        """
         state = state_of(self.method)
         body = {
             "notice": "This file holds exact values of a site's rows. It stays at that site.",
@@ -110,7 +198,28 @@ class LocalCalibrator:
 
     @classmethod
     def load(cls, path: PathLike) -> Self:
-        """Open a file that `save` or `fedcp local` wrote."""
+        """Open a file that `save` or `fedcp local` wrote.
+
+        Parameters
+        ----------
+        path : str or path
+            The file.
+
+        Returns
+        -------
+        LocalCalibrator
+            It gives the same intervals as the one that was saved.
+
+        Examples
+        --------
+        >>> from tempfile import TemporaryDirectory
+        >>> rows = Rows.from_arrays(np.arange(60), np.arange(60) % 7)
+        >>> fitted = LocalCalibrator.fit("stable", rows, Layout(numeric=["x"]))
+        >>> with TemporaryDirectory() as folder:
+        ...     fitted.save(f"{folder}/site.json")
+        ...     LocalCalibrator.load(f"{folder}/site.json").rows
+        60
+        """
         with open_document(path, _KIND, newest=_VERSION) as document:
             name = check_choice(document["calibrator"], "calibrator", CALIBRATORS)
             state = {"centring": document["state"]} | document["state"]

@@ -24,7 +24,29 @@ __all__ = ["load_predictor"]
 
 
 def load_predictor(path: PathLike) -> Predictor:
-    """Open a file that `fedcp local` wrote."""
+    """Open a file that `fedcp local` wrote.
+
+    Parameters
+    ----------
+    path : str or path
+        The file.
+
+    Returns
+    -------
+    Predictor
+        It applies the calibrator to tables, as `fedcp predict` and `fedcp evaluate` do.
+
+    Examples
+    --------
+    >>> from tempfile import TemporaryDirectory
+    >>> from fedcp.common.conformal.layout import Layout
+    >>> rows = Rows.from_arrays(np.arange(60), np.arange(60) % 7)
+    >>> fitted = LocalCalibrator.fit("stable", rows, Layout(numeric=["x"]))
+    >>> with TemporaryDirectory() as folder:
+    ...     fitted.save(f"{folder}/site.json")
+    ...     load_predictor(f"{folder}/site.json").calibrator.name
+    'stable'
+    """
     return _OnTables(LocalCalibrator.load(path))
 
 

@@ -18,10 +18,15 @@ __all__ = ["Keys", "Rows", "Texts", "content_keys"]
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """One row a case. A blank number is NaN. No value depends on another row.
+    """One row a case; see `from_arrays`. A blank number is NaN. No value depends on another row.
 
     Classification is held as a regression of the label's score, 1 − p(label), whose prediction
     is 0. The set then holds each class whose score lies in the interval.
+
+    Examples
+    --------
+    >>> len(Rows.from_arrays([1, 2, 3]))
+    3
     """
 
     numeric: Floats
@@ -37,7 +42,25 @@ class Rows:
     def from_arrays(
         cls, X: ArrayLike, y: ArrayLike | None = None, predictions: ArrayLike | None = None
     ) -> Self:
-        """Take numeric features, in which NaN is a blank."""
+        """Take numeric features, in which NaN is a blank.
+
+        Parameters
+        ----------
+        X : array-like of shape (rows, columns)
+            The cases' features.
+        y, predictions : array-like of shape (rows,), optional
+            The targets, and a model's predictions of them.
+
+        Returns
+        -------
+        Rows
+            The cases.
+
+        Examples
+        --------
+        >>> Rows.from_arrays([[1, 2], [3, None]], [5, 6])
+        Rows(rows=2, features=2)
+        """
         numeric = as_floats(X, "X")
         numeric = numeric[:, None] if numeric.ndim == 1 else numeric
         if numeric.ndim != 2 or np.isinf(numeric).any():
@@ -52,6 +75,10 @@ class Rows:
 
     def __len__(self) -> int:
         return len(self.targets)
+
+    def __repr__(self) -> str:
+        features = self.numeric.shape[1] + self.categorical.shape[1]
+        return f"Rows(rows={len(self)}, features={features})"
 
     def take(self, chosen: Any) -> Self:
         """Return a copy of the rows at these positions, or under this mask or slice."""

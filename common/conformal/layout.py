@@ -22,10 +22,23 @@ _Columns = Annotated[
 
 
 class Layout(Value):
-    """A table with `classes` has a label and p_<class> columns. Any other has a target.
+    """The columns that a local calibrator reads.
 
-    `prediction` says that the user's model supplies the centre of each interval. `group` names a
-    column whose values are kinds of cases.
+    Parameters
+    ----------
+    numeric, categorical : sequence of str
+        The features.
+    prediction : bool
+        Whether the user's model supplies the centre of each interval.
+    classes : sequence of str
+        A table with classes has a label and p_<class> columns. Any other has a target.
+    group : str, optional
+        A column whose values are kinds of cases.
+
+    Examples
+    --------
+    >>> Layout(numeric=["age"], categorical=["ward"]).features
+    ('age', 'ward')
     """
 
     numeric: _Columns = ()

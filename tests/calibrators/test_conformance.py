@@ -2,6 +2,7 @@
 
 import inspect
 import pickle
+import re
 
 import numpy as np
 import pytest
@@ -10,12 +11,18 @@ from sklearn.exceptions import NotFittedError
 
 from fedcp.client import calibrators
 from fedcp.client.calibrators import CentredLogRatio, HuberRidge, OnlineTracker
+from fedcp.client.local import LocalCalibrator
 
 PUBLIC = [getattr(calibrators, name) for name in calibrators.__all__]
 ESTIMATORS = [
     item
     for item in PUBLIC
     if isinstance(item, type) and issubclass(item, BaseEstimator) and item is not OnlineTracker
+]
+DOCUMENTED = [
+    item
+    for item in (*PUBLIC, LocalCalibrator)
+    if not item.__name__.endswith(("Warning", "StableLearner"))
 ]
 SETTINGS = {
     "random_state": 0,
@@ -84,6 +91,19 @@ def test_every_public_class_that_fits_is_checked():
     fitting = {item for item in PUBLIC if isinstance(item, type) and hasattr(item, "fit")}
     assert fitting - set(ESTIMATORS) == {OnlineTracker, calibrators.StableLearner}
     assert all(item.__doc__ for item in PUBLIC)
+
+
+@pytest.mark.parametrize("item", DOCUMENTED, ids=lambda item: item.__name__)
+def test_each_parameter_is_documented_with_an_example(item):
+    methods = [method for name, method in inspect.getmembers(item, callable) if name[0] != "_"]
+    ours = [
+        part for part in (item, *methods) if getattr(part, "__module__", "").startswith("fedcp")
+    ]
+    for part in ours:
+        text = inspect.getdoc(part)
+        named = ", ".join(re.findall(r"^\**(\w[\w, ]*) : ", text, re.M)).split(", ")
+        wanted = set(inspect.signature(part).parameters) - {"self"}
+        assert wanted <= set(named) and "Examples\n--------\n>>> " in text, part
 
 
 @every_estimator

@@ -53,35 +53,59 @@ _FITTED = {
 
 @dataclass(eq=False, repr=False)
 class PredictionBand(Saveable, BaseEstimator):
-    """The band m(x) ± √((1 + δ) v(x)) of Liang's "Universal Prediction Band via Semi-Definite
-    Programming". `fit` finds the simplest variance v that holds every training row, and
-    `conformalize` chooses δ on other rows. Features are used as given.
+    """A band whose width follows the noise: m(x) ± √((1 + δ) v(x)).
+
+    From Liang's "Universal Prediction Band via Semi-Definite Programming". `fit` finds the simplest
+    variance v that holds every training row, and `conformalize` chooses δ on other rows. Features
+    are used as given, so put them on one scale.
 
     Parameters
     ----------
-    alpha : the share of new rows that the calibrated band may miss.
-    gamma : the price of a complex mean in program (3); chosen on validation rows if omitted.
-    mean_kernel, variance_kernel : "rbf", "linear", "polynomial", "matern" or
-        "inverse_multiquadric". The variance kernel "identity" gives kernel ridge regression.
-    mean_gamma, variance_gamma : the kernel's scale. If omitted, 1 for a polynomial, and for a
-        radial kernel 1 / the median squared distance (for the variance, also / the features).
-    mean_degree, variance_degree, mean_coef0, variance_coef0 : as in (coef0 + gamma x·z)^degree.
-    center : whether program (3) first takes the average off the targets.
-    max_rank : the cap on each kernel's rank.
-    variance_floor : the least variance, as a multiple of the squared median training residual.
-    calibration : "split" for split conformal, or "dyadic" for the paper's Algorithm 1.
-    max_delta : Algorithm 1's Δ; if omitted, the least δ that covers every calibration row.
-    delta : a δ to use until `conformalize` is called, with no guarantee.
-    random_state : seeds the validation split.
+    alpha : float
+        The share of misses allowed.
+    gamma : float, optional
+        The price of a complex mean in program (3). If omitted, it is the one of six values that
+        gives the shortest band on validation rows.
+    mean_kernel, variance_kernel : str
+        "rbf", "linear", "polynomial", "matern" or "inverse_multiquadric". The variance kernel
+        "identity" gives kernel ridge regression.
+    mean_gamma, variance_gamma : float, optional
+        The kernel's scale. If omitted, 1 for a polynomial, and for a radial kernel 1 / the median
+        squared distance (for the variance, also / the number of features).
+    mean_degree, variance_degree, mean_coef0, variance_coef0 : float
+        As in (coef0 + gamma x·z)^degree.
+    center : bool
+        Whether program (3) first takes the average off the targets.
+    max_rank : int
+        The cap on each kernel's rank.
+    variance_floor : float
+        The least variance, as a multiple of the squared median training residual.
+    calibration : str
+        "split" for split conformal, or "dyadic" for the paper's Algorithm 1.
+    max_delta : float, optional
+        Algorithm 1's Δ; if omitted, the least δ that covers every calibration row.
+    delta : float, optional
+        A δ to use until `conformalize` is called, with no guarantee.
+    random_state : int or RandomState
+        Seeds the validation split.
 
     Attributes
     ----------
-    objective_, duality_gap_ : the program's value, and the most by which it can exceed the
-        optimum at this rank, as a share.
-    gamma_ : the γ used, or None under program (1).
-    rank_, mean_rank_, rank_capped_ : the kernels' ranks, and whether `max_rank` cut either short.
-    outlier_ : the training row that sets the whole band, or None.
-    threshold_, delta_, guarantee_ : 1 + δ, δ, and "exact", "approximate" or "heuristic".
+    objective_, duality_gap_ : float
+        The program's value, and the most by which it can exceed the optimum at this rank, as a
+        share.
+    gamma_ : float or None
+        The γ used, or None under program (1).
+    rank_, mean_rank_ : int
+        The kernels' ranks.
+    rank_capped_ : bool
+        Whether `max_rank` cut either short.
+    outlier_ : int or None
+        The training row that sets the whole band.
+    threshold_, delta_ : float
+        1 + δ, and δ.
+    guarantee_ : str
+        "exact", "approximate" or "heuristic".
 
     Examples
     --------
@@ -124,8 +148,28 @@ class PredictionBand(Saveable, BaseEstimator):
     ) -> Self:
         """Solve program (1) around `predictions`, or program (3) without them, on all the rows.
 
-        An omitted γ is chosen on `validation`, a pair (X, y), or else on a split of these rows.
-        Raises `SolverError` unless the solution is shown to be accurate.
+        Raises `SolverError` unless the solution is shown to be within 10⁻⁴ of the optimum.
+
+        Parameters
+        ----------
+        X : array-like of shape (rows, columns)
+            The cases' features.
+        y : array-like of shape (rows,)
+            The targets.
+        predictions : array-like of shape (rows,), optional
+            From a model that has not seen these rows. Every later call then needs its own.
+        validation : (X, y), optional
+            The rows on which an omitted γ is chosen; by default, a split of these.
+
+        Returns
+        -------
+        Self
+            The band, not yet calibrated.
+
+        Examples
+        --------
+        >>> PredictionBand().fit([0, 1, 2], [1, -1, 2], [0, 0, 0]).guarantee_
+        'heuristic'
         """
         self._calibration_settings()  # refuse a bad one before the solve, not after
         threshold = 1 + (check_delta(self.delta, "delta") or 0.0)
@@ -165,7 +209,28 @@ class PredictionBand(Saveable, BaseEstimator):
     def conformalize(
         self, X: ArrayLike, y: ArrayLike, predictions: ArrayLike | None = None
     ) -> Self:
-        """Choose δ on rows that `fit` has not seen."""
+        """Choose δ on rows that `fit` has not seen.
+
+        Parameters
+        ----------
+        X : array-like of shape (rows, columns)
+            The cases' features.
+        y : array-like of shape (rows,)
+            The targets.
+        predictions : array-like of shape (rows,), optional
+            A model's predictions, if the band is fitted around such.
+
+        Returns
+        -------
+        Self
+            The calibrated band.
+
+        Examples
+        --------
+        >>> band = PredictionBand(0.5).fit([0, 1, 2], [1, -1, 2], [0, 0, 0])
+        >>> band.conformalize([0.5, 1.5], [1, -1], [0, 0]).guarantee_
+        'exact'
+        """
         points = self._points(X)
         residuals = _as_targets(y, "y", len(points)) - self._centres(points, predictions)
         scores = residuals**2 / self._band.variances(points)
@@ -178,16 +243,70 @@ class PredictionBand(Saveable, BaseEstimator):
         return self.threshold_ - 1
 
     def predict(self, X: ArrayLike, predictions: ArrayLike | None = None) -> Floats:
-        """Return the mean m(x), which under program (1) is `predictions`."""
+        """Return the mean m(x), which under program (1) is `predictions`.
+
+        Parameters
+        ----------
+        X : array-like of shape (rows, columns)
+            The cases' features.
+        predictions : array-like of shape (rows,), optional
+            A model's predictions, if the band is fitted around such.
+
+        Returns
+        -------
+        ndarray of shape (rows,)
+            The band's centres.
+
+        Examples
+        --------
+        >>> band = PredictionBand(gamma=1e-6, mean_kernel="linear").fit([0, 1, 2], [1, 3, 5])
+        >>> band.predict([3]).round(1)
+        array([7.])
+        """
         return self._centres(self._points(X), predictions)
 
     def variance(self, X: ArrayLike) -> Floats:
-        """Return v(x), before calibration. It envelops the squared residuals, not their mean."""
+        """Return v(x), before calibration. It envelops the squared residuals, not their mean.
+
+        Parameters
+        ----------
+        X : array-like of shape (rows, columns)
+            The cases' features.
+
+        Returns
+        -------
+        ndarray of shape (rows,)
+            At a training row, at least its squared residual.
+
+        Examples
+        --------
+        >>> PredictionBand().fit([0, 1, 2], [1, -1, 2], [0, 0, 0]).variance([2]).round(2)
+        array([4.])
+        """
         points = self._points(X)
         return self._band.variances(points)
 
     def predict_interval(self, X: ArrayLike, predictions: ArrayLike | None = None) -> Floats:
-        """Return the lower and upper ends, with the shape (rows, 2)."""
+        """Return the band at each row.
+
+        Parameters
+        ----------
+        X : array-like of shape (rows, columns)
+            The cases' features.
+        predictions : array-like of shape (rows,), optional
+            A model's predictions, if the band is fitted around such.
+
+        Returns
+        -------
+        ndarray of shape (rows, 2)
+            The lower and upper ends.
+
+        Examples
+        --------
+        >>> band = PredictionBand(delta=0).fit([0, 1, 2], [1, -1, 2], [0, 0, 0])
+        >>> band.predict_interval([2], [10]).round(2)
+        array([[ 8., 12.]])
+        """
         points = self._points(X)
         centres = self._centres(points, predictions)
         if self.guarantee_ == "heuristic" and self.delta is None:

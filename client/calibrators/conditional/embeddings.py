@@ -32,8 +32,13 @@ _TOPIC_FLOOR = 0.01  # estimated proportions below this are mostly noise, which 
 class CentredLogRatio(TransformerMixin, BaseEstimator):
     """The log of each part of a composition, less the row's mean log.
 
-    Shares below `floor` are raised to it. With no floor only zeros are, to 0.001 / parts.
+    Parameters
+    ----------
+    floor : float, optional
+        Shares below it are raised to it. With no floor only zeros are, to 0.001 / parts.
 
+    Examples
+    --------
     >>> CentredLogRatio().fit_transform([[1, 1, 8]]).round(3)
     array([[-0.693, -0.693,  1.386]])
     """
@@ -41,13 +46,47 @@ class CentredLogRatio(TransformerMixin, BaseEstimator):
     floor: float | None = None
 
     def fit(self, X: ArrayLike, y: Any = None) -> Self:
-        """Note the number of parts; there is nothing to learn."""
+        """Note the number of parts; there is nothing to learn.
+
+        Parameters
+        ----------
+        X : array-like of shape (rows, parts)
+            Counts or shares.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        Self
+            The transformer.
+
+        Examples
+        --------
+        >>> CentredLogRatio().fit([[1, 1, 8]]).n_features_in_
+        3
+        """
         self.n_features_in_ = _shares(X).shape[1]
         keep_names(self, column_names(X))
         return self
 
     def transform(self, X: ArrayLike) -> Floats:
-        """Return the log-ratios of rows of counts or shares."""
+        """Return the log-ratios of rows of counts or shares.
+
+        Parameters
+        ----------
+        X : array-like of shape (rows, parts)
+            Counts or shares.
+
+        Returns
+        -------
+        ndarray of shape (rows, parts)
+            Rows that sum to 0.
+
+        Examples
+        --------
+        >>> CentredLogRatio().transform([[1, 4]]).round(3)
+        array([[-0.693,  0.693]])
+        """
         shares = _shares(fitted_columns(self, X), getattr(self, "n_features_in_", None))
         if self.floor is None:
             logs = np.log(np.where(shares > 0, shares, 1e-3 / shares.shape[1]))
@@ -62,12 +101,40 @@ class TopicProportions(TransformerMixin, BaseEstimator):
 
     The rows' singular vectors fill a simplex whose corners are the pure topics. Successive
     projection finds the corners, and a row's proportions are its barycentric coordinates.
+
+    Parameters
+    ----------
+    n_components : int
+        The number of topics.
+
+    Examples
+    --------
+    >>> TopicProportions(2).fit_transform([[9, 0, 0], [0, 5, 5], [2, 1, 1]]).round(2)[2]
+    array([0.5, 0.5])
     """
 
     n_components: int = 3
 
     def fit(self, X: ArrayLike, y: Any = None) -> Self:
-        """Learn the topics from rows of counts or frequencies."""
+        """Learn the topics from rows of counts or frequencies.
+
+        Parameters
+        ----------
+        X : array-like of shape (rows, words)
+            Counts or frequencies.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        Self
+            The fitted transformer. `vertices_` lists the rows taken as pure topics.
+
+        Examples
+        --------
+        >>> sorted(TopicProportions(2).fit([[9, 0], [1, 1], [0, 5]]).vertices_.tolist())
+        [0, 2]
+        """
         shares = _shares(X)
         left, singular, right = _leading_directions(shares, self.n_components)
         if singular[-1] <= 1e-10 * singular[0]:
@@ -84,7 +151,23 @@ class TopicProportions(TransformerMixin, BaseEstimator):
         return self
 
     def transform(self, X: ArrayLike) -> Floats:
-        """Return each row's topic proportions, which sum to 1."""
+        """Return each row's topic proportions, which sum to 1.
+
+        Parameters
+        ----------
+        X : array-like of shape (rows, words)
+            Counts or frequencies.
+
+        Returns
+        -------
+        ndarray of shape (rows, n_components)
+            The proportions.
+
+        Examples
+        --------
+        >>> TopicProportions(2).fit([[9, 0], [0, 5]]).transform([[3, 3]]).round(2)
+        array([[0.5, 0.5]])
+        """
         check_is_fitted(self)
         return _proportions(fitted_columns(self, X), self.loadings_)
 

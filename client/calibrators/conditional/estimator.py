@@ -42,20 +42,53 @@ class KernelConditional(CutoffMixin, Saveable, BaseEstimator):
     linear `features`, so in each group that they encode. Randomised, it is exactly 1 − α if scores
     do not tie. Near any point it is approximate: see `coverage_gap`.
 
-    Args:
-        alpha: The share of misses allowed.
-        kernel: "rbf", "matern" (of smoothness `nu`) or "inverse_multiquadric".
-        gamma: The inverse squared bandwidth. A list is a grid to tune over; None picks a grid.
-        lam: The penalty, on the scale of the summed loss. None tunes it.
-        randomize: Draw each test point's level, for exact rather than conservative coverage.
-        embedding: "identity", "pca", "plsi", "clr", "plsi_clr" or a scikit-learn transformer.
-        n_components: The dimension of the PCA and pLSI embeddings.
-        criterion: "cv" (pinball loss over `folds` folds), "sic", or "cv+sic" (λ by SIC).
-        tuning_fraction: The share of rows that `conformalize` sets aside, if anything is left to
-            learn. With 0 the same rows tune and calibrate, and the guarantee is approximate.
-        random_state: Seeds the split and the levels.
-        n_jobs: Threads for test points; -1 is one a core.
+    Parameters
+    ----------
+    alpha : float
+        The share of misses allowed.
+    kernel : str
+        "rbf", "matern" or "inverse_multiquadric". It takes the columns as given, so scale them.
+    gamma : float or list of float, optional
+        The inverse squared bandwidth, or a grid to tune over. By default the grid runs from 1/9 to
+        9 over the median squared distance.
+    lam : float, optional
+        The λ in summed pinball loss + (λ/2)‖g‖², tuned if omitted. A smaller one evens out coverage
+        more, and widens the sets. With under 20 rows to tune on, only the linear part is left.
+    nu : float
+        The Matérn kernel's smoothness: 0.5, 1.5 or 2.5.
+    randomize : bool
+        Draw each test point's level, for exact rather than conservative coverage.
+    embedding : str or transformer
+        "identity", "pca", "plsi", "clr" or "plsi_clr". A scikit-learn transformer is cloned and
+        fitted, unless it is a `FrozenEstimator`, and cannot be saved.
+    n_components : int
+        The dimension of the PCA and pLSI embeddings.
+    criterion : str
+        "cv" (held-out pinball loss), "sic" (Schwarz), or "cv+sic" (γ by the first, λ by the
+        second).
+    folds : int
+        The folds of "cv".
+    tuning_fraction : float
+        The share of rows, up to 2,000, that `conformalize` sets aside if anything is left to learn.
+        With 0 the same rows tune and calibrate, and the guarantee is approximate.
+    random_state : int or generator, optional
+        Seeds the split and the levels.
+    n_jobs : int or None
+        Threads for test points; -1 is one a core.
 
+    Attributes
+    ----------
+    gamma_, lam_ : float
+        The values in force.
+    tuning_ : KernelTuning or None
+        Every candidate's loss, if any were tried.
+    tolerance_ : float
+        About how far cutoffs are rounded up, so that a tied score is covered.
+    guarantee_ : str
+        "exact" or "approximate".
+
+    Examples
+    --------
     >>> model = KernelConditional(gamma=1.0, lam=1e9, randomize=False)
     >>> model.conformalize(np.zeros(19), np.arange(1, 20)).cutoffs([0.0]).round(6)
     array([18.])
@@ -82,6 +115,25 @@ class KernelConditional(CutoffMixin, Saveable, BaseEstimator):
         """Learn the embedding, and with scores γ and λ, from rows that will not calibrate.
 
         This is optional: without it, `conformalize` sets some of its own rows aside.
+
+        Parameters
+        ----------
+        X : array-like of shape (rows, columns)
+            The cases' features.
+        scores : array-like of shape (rows,)
+            Nonconformity scores, larger for a worse fit.
+        features : array-like of shape (rows, terms), optional
+            The whole linear part, or else an intercept. Give it in every call or in none.
+
+        Returns
+        -------
+        Self
+            The calibrator, ready for `conformalize`.
+
+        Examples
+        --------
+        >>> KernelConditional(embedding="pca", n_components=1).fit(np.eye(3)).embed(np.eye(3)).shape
+        (3, 1)
         """
         settings, rows = Hyperparameters.of(self), _count_rows(X)
         values = None if scores is None else as_scores(scores, rows)
@@ -97,7 +149,27 @@ class KernelConditional(CutoffMixin, Saveable, BaseEstimator):
         return self
 
     def conformalize(self, X: Any, scores: ArrayLike, *, features: ArrayLike | None = None) -> Self:
-        """Calibrate on held-out rows. `features` is the whole linear part, or else an intercept."""
+        """Calibrate on rows that the model behind the scores has not seen.
+
+        Parameters
+        ----------
+        X : array-like of shape (rows, columns)
+            The cases' features.
+        scores : array-like of shape (rows,)
+            Nonconformity scores, larger for a worse fit.
+        features : array-like of shape (rows, terms), optional
+            The whole linear part, or else an intercept. Give it in every call or in none.
+
+        Returns
+        -------
+        Self
+            The calibrated estimator.
+
+        Examples
+        --------
+        >>> KernelConditional().conformalize(np.zeros(19), np.arange(19)).guarantee_
+        'exact'
+        """
         settings, rows = Hyperparameters.of(self), _count_rows(X)
         seed = draw_seed(self.random_state)
         values, linear = as_scores(scores, rows), as_features(features, rows)
@@ -143,9 +215,28 @@ class KernelConditional(CutoffMixin, Saveable, BaseEstimator):
     def cutoffs(
         self, X: Any, *, features: ArrayLike | None = None, uniforms: ArrayLike | None = None
     ) -> Floats:
-        """Return each row's largest score that conforms, or infinity where rows are too few.
+        """Return each row's largest score that conforms.
 
-        `uniforms`, in [0, 1], replace the random draws: a row's level is its uniform less α.
+        Parameters
+        ----------
+        X : array-like of shape (rows, columns)
+            The cases' features.
+        features : array-like of shape (rows, terms), optional
+            The whole linear part, or else an intercept. Give it in every call or in none.
+        uniforms : array-like of shape (rows,), optional
+            Independent draws from [0, 1]; a row's level is its draw less α. Without them the draws
+            follow from the whole batch, so a cutoff changes with the rows beside it.
+
+        Returns
+        -------
+        ndarray of shape (rows,)
+            The cutoffs, infinite where too few calibration rows resemble the case.
+
+        Examples
+        --------
+        >>> model = KernelConditional().conformalize(np.zeros(19), np.arange(1, 20))
+        >>> model.cutoffs([0.0], uniforms=[1.0]).round(6)
+        array([18.])
         """
         points, linear = self._test_rows(X, features)
         if uniforms is not None:
@@ -162,7 +253,25 @@ class KernelConditional(CutoffMixin, Saveable, BaseEstimator):
         return cutoffs
 
     def quantiles(self, X: Any, *, features: ArrayLike | None = None) -> Floats:
-        """Return the calibration rows' plain quantile regression, which has no guarantee."""
+        """Return the calibration rows' plain quantile regression, which has no guarantee.
+
+        Parameters
+        ----------
+        X : array-like of shape (rows, columns)
+            The cases' features.
+        features : array-like of shape (rows, terms), optional
+            The whole linear part, or else an intercept. Give it in every call or in none.
+
+        Returns
+        -------
+        ndarray of shape (rows,)
+            The estimated 1 − α quantile of each row's score.
+
+        Examples
+        --------
+        >>> KernelConditional().conformalize(np.zeros(19), np.arange(1, 20)).quantiles([0]).round(6)
+        array([18.])
+        """
         points, linear = self._test_rows(X, features)
         return self.calibration_.quantiles(points, linear)
 
@@ -170,12 +279,44 @@ class KernelConditional(CutoffMixin, Saveable, BaseEstimator):
         """Estimate how far randomised coverage falls below 1 − α near each row of X.
 
         "Near" weights cases by the kernel. The estimate is approximate; NaN means no row is near.
+
+        Parameters
+        ----------
+        X : array-like of shape (rows, columns)
+            The cases' features.
+
+        Returns
+        -------
+        ndarray of shape (rows,)
+            Σ υᵢ k(x, xᵢ) / Σ k(x, xᵢ), from the calibration rows' duals υ.
+
+        Examples
+        --------
+        >>> x = np.arange(19.0)
+        >>> KernelConditional().conformalize(x, x).coverage_gap([0, 18]).round(2)
+        array([-0.1 ,  0.86])
         """
         points = self._points(X)
         return self.calibration_.coverage_gap(points)
 
     def embed(self, X: Any) -> Floats:
-        """Return the points that the kernel compares."""
+        """Return the points that the kernel compares.
+
+        Parameters
+        ----------
+        X : array-like of shape (rows, columns)
+            The cases' features.
+
+        Returns
+        -------
+        ndarray of shape (rows, dimensions)
+            The embedded rows.
+
+        Examples
+        --------
+        >>> KernelConditional(embedding="clr").fit([[1, 1]]).embed([[1, 4]]).round(3)
+        array([[-0.693,  0.693]])
+        """
         check_is_fitted(self, "embedding_")
         return self.embedding_(by_name(X, self._names, "X"))
 

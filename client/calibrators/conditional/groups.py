@@ -28,6 +28,20 @@ def group_indicators(labels: Iterable[Hashable], groups: Iterable[Hashable]) -> 
     The last column gives an unforeseen group an infinite cutoff, where it would otherwise get a
     cutoff with no linear part.
 
+    Parameters
+    ----------
+    labels : iterable
+        Each row's group.
+    groups : iterable
+        The groups that get a column, in order.
+
+    Returns
+    -------
+    ndarray of shape (rows, groups + 1)
+        Zeros and ones, to pass as `features`.
+
+    Examples
+    --------
     >>> group_indicators(["b", "z"], ["a", "b"])
     array([[0., 1., 0.],
            [0., 0., 1.]])
@@ -42,6 +56,20 @@ def group_indicators(labels: Iterable[Hashable], groups: Iterable[Hashable]) -> 
 def coverage_by_group(covered: ArrayLike, labels: Iterable[Hashable]) -> dict[Any, GroupCoverage]:
     """Return the coverage of each label's rows, in sorted order where labels can be sorted.
 
+    Parameters
+    ----------
+    covered : array-like of bool
+        Whether each row's set held its truth.
+    labels : iterable
+        Each row's group.
+
+    Returns
+    -------
+    dict of GroupCoverage
+        Each label's `rows`, `coverage` and `standard_error`.
+
+    Examples
+    --------
     >>> coverage_by_group([True, False, True], ["a", "a", "b"])["a"].coverage
     0.5
     """
@@ -65,7 +93,29 @@ def coverage_by_group(covered: ArrayLike, labels: Iterable[Hashable]) -> dict[An
 def coverage_by_region(
     covered: ArrayLike, points: ArrayLike, regions: int = 10, *, random_state: Any = 0
 ) -> dict[tuple[float, ...], GroupCoverage]:
-    """Split the points into k-means cells, and return the coverage of each, keyed by its centre."""
+    """Split the points into k-means cells, and return the coverage of each, keyed by its centre.
+
+    Parameters
+    ----------
+    covered : array-like of bool
+        Whether each row's set held its truth.
+    points : array-like of shape (rows, columns)
+        Where the rows lie.
+    regions : int
+        The number of cells.
+    random_state : int or generator, optional
+        Seeds k-means.
+
+    Returns
+    -------
+    dict of GroupCoverage
+        Each cell's `rows`, `coverage` and `standard_error`.
+
+    Examples
+    --------
+    >>> coverage_by_region([True, False, True], [0, 0, 9], 2)[(9.0,)].coverage
+    1.0
+    """
     from sklearn.cluster import KMeans
 
     matrix = as_points(points, name="points")

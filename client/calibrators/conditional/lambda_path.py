@@ -28,8 +28,27 @@ class LambdaPath:
     elbow_sizes: Ints  # equal rows count once
     fallbacks: int
 
+    def __repr__(self) -> str:
+        return f"LambdaPath(breakpoints={len(self.lams)}, fallbacks={self.fallbacks})"
+
     def at(self, lam: float) -> tuple[Floats, Floats]:
-        """Return the duals and coefficients at any λ within the path."""
+        """Return the duals and coefficients at any λ within the path.
+
+        Parameters
+        ----------
+        lam : float
+            The penalty.
+
+        Returns
+        -------
+        duals, coefficients : ndarray
+            One for each row, and one for each linear feature.
+
+        Examples
+        --------
+        >>> kernel_quantile_path(np.arange(21), np.arange(21), lam_max=1e6).at(1e5)[1].round(1)
+        array([18.])
+        """
         if not self.lams[-1] <= check_positive(lam, "lam") <= self.lams[0]:
             raise InputError(
                 f"lam must lie from {self.lams[-1]:g} to {self.lams[0]:g}, not {lam!r}"
@@ -53,9 +72,31 @@ def kernel_quantile_path(
 ) -> LambdaPath:
     """Trace the λ-path, and check the KKT conditions at each breakpoint.
 
-    The kernel is the RBF with γ = 1 if omitted. Where an event cannot be resolved, a direct solve
-    at a λ 1% lower bridges it and is counted in `fallbacks`; `at` is approximate on that stretch.
+    Where an event cannot be resolved, a direct solve at a λ 1% lower bridges it and is counted in
+    `fallbacks`; `at` is approximate on that stretch.
 
+    Parameters
+    ----------
+    X : array-like of shape (rows, columns)
+        The cases' features.
+    scores : array-like of shape (rows,)
+        Nonconformity scores, larger for a worse fit.
+    features : array-like of shape (rows, terms), optional
+        The whole linear part, or else an intercept.
+    alpha : float
+        The regression is of the 1 − α quantile.
+    kernel : Kernel, optional
+        By default, the RBF with γ = 1.
+    lam_min, lam_max : float, optional
+        The path's ends; by default they follow the scores' spread.
+
+    Returns
+    -------
+    LambdaPath
+        The solution at each breakpoint.
+
+    Examples
+    --------
     >>> path = kernel_quantile_path(np.arange(21.0), np.arange(21.0), lam_max=1e6)
     >>> round(float(path.coefficients[0, 0]), 3)
     18.0

@@ -22,6 +22,20 @@ class RandomlyLocalized(CutoffMixin, BaseEstimator):
 
     The centre is drawn from the density exp(−γ‖w − x‖²), and the same kernel weights the rows.
     Marginal coverage of at least 1 − α is exact if γ is chosen without the calibration rows.
+
+    Parameters
+    ----------
+    alpha : float
+        The share of misses allowed.
+    gamma : float
+        The inverse squared bandwidth.
+    random_state : int or generator, optional
+        Seeds the centres.
+
+    Examples
+    --------
+    >>> RandomlyLocalized().conformalize(np.zeros(19), np.arange(1, 20)).cutoffs([0])
+    array([18.])
     """
 
     alpha: float = 0.1
@@ -30,7 +44,25 @@ class RandomlyLocalized(CutoffMixin, BaseEstimator):
     random_state: Any = None
 
     def conformalize(self, X: ArrayLike, scores: ArrayLike) -> Self:
-        """Keep the calibration rows."""
+        """Keep the calibration rows.
+
+        Parameters
+        ----------
+        X : array-like of shape (rows, columns)
+            The cases' features.
+        scores : array-like of shape (rows,)
+            Nonconformity scores, larger for a worse fit.
+
+        Returns
+        -------
+        Self
+            The calibrated estimator.
+
+        Examples
+        --------
+        >>> RandomlyLocalized().conformalize([0, 1], [3, 2]).guarantee_
+        'exact'
+        """
         check_fraction(self.alpha, "alpha")
         check_positive(self.gamma, "gamma")
         points = as_points(X)
@@ -42,11 +74,45 @@ class RandomlyLocalized(CutoffMixin, BaseEstimator):
         return self
 
     def fit(self, X: ArrayLike, scores: ArrayLike) -> Self:
-        """Do as `conformalize`; there is nothing else to learn."""
+        """Do as `conformalize`; there is nothing else to learn.
+
+        Parameters
+        ----------
+        X : array-like of shape (rows, columns)
+            The cases' features.
+        scores : array-like of shape (rows,)
+            Nonconformity scores, larger for a worse fit.
+
+        Returns
+        -------
+        Self
+            The calibrated estimator.
+
+        Examples
+        --------
+        >>> RandomlyLocalized().fit([0, 1], [3, 2]).scores_
+        array([2., 3.])
+        """
         return self.conformalize(X, scores)
 
     def cutoffs(self, X: ArrayLike) -> Floats:
-        """Return each row's cutoff, or infinity where its centre has too little weight near it."""
+        """Return each row's largest score that conforms.
+
+        Parameters
+        ----------
+        X : array-like of shape (rows, columns)
+            The cases' features.
+
+        Returns
+        -------
+        ndarray of shape (rows,)
+            The cutoffs, infinite where a row's centre has too little weight near it.
+
+        Examples
+        --------
+        >>> RandomlyLocalized(0.5).fit([0, 0, 0], [1, 2, 3]).cutoffs([0])
+        array([2.])
+        """
         check_is_fitted(self, msg=NOT_CALIBRATED)
         points = as_points(fitted_columns(self, X), columns=self.points_.shape[1])
         shifts = batch_generator(self.seed_, points).normal(size=points.shape)

@@ -23,10 +23,31 @@ class CutoffMixin:
     def predict_interval(
         self, X: Any, predictions: ArrayLike, *, scale: ArrayLike | None = None, **options: Any
     ) -> Floats:
-        """Return (rows, 2) bounds. Further options, such as `features`, go to `cutoffs`.
+        """Return the targets whose score is within each row's cutoff.
 
-        One prediction a row suits the score |y − prediction| / scale. A lower and an upper one suit
-        max(lower − y, y − upper) / scale. An empty interval is returned as its midpoint.
+        Parameters
+        ----------
+        X : array-like of shape (rows, columns)
+            The cases' features.
+        predictions : array-like of shape (rows,) or (rows, 2)
+            One a row suits the score |y − prediction| / scale. A lower and an upper one suit
+            max(lower − y, y − upper) / scale.
+        scale : array-like of shape (rows,), optional
+            The scores' divisor.
+        **options : dict
+            For `cutoffs`, such as `features`.
+
+        Returns
+        -------
+        ndarray of shape (rows, 2)
+            The lower and upper ends. An empty interval is returned as its midpoint.
+
+        Examples
+        --------
+        >>> from fedcp.client.calibrators import KernelConditional
+        >>> model = KernelConditional(randomize=False).conformalize(np.zeros(19), np.arange(1, 20))
+        >>> model.predict_interval([0], [100]).round(6)
+        array([[ 82., 118.]])
         """
         cutoffs = self.cutoffs(X, **options)
         centres = as_matrix(predictions, "predictions", rows=len(cutoffs))
@@ -44,9 +65,28 @@ class CutoffMixin:
         return np.column_stack([np.minimum(lower, middle), np.maximum(upper, middle)])
 
     def predict_set(self, X: Any, class_scores: ArrayLike, **options: Any) -> Bools:
-        """Return which classes are in each row's set, given each class's score (not probability).
+        """Return the classes whose score is within each row's cutoff.
 
-        Further options, such as `features`, go to `cutoffs`.
+        Parameters
+        ----------
+        X : array-like of shape (rows, columns)
+            The cases' features.
+        class_scores : array-like of shape (rows, classes)
+            Each class's score, not its probability.
+        **options : dict
+            For `cutoffs`, such as `features`.
+
+        Returns
+        -------
+        ndarray of shape (rows, classes)
+            True for each class in the set.
+
+        Examples
+        --------
+        >>> from fedcp.client.calibrators import KernelConditional
+        >>> model = KernelConditional(randomize=False).conformalize(np.zeros(19), np.arange(1, 20))
+        >>> model.predict_set([0], [[5, 19]])
+        array([[ True, False]])
         """
         cutoffs = self.cutoffs(X, **options)
         return as_matrix(class_scores, "class_scores", rows=len(cutoffs)) <= cutoffs[:, None]

@@ -1,7 +1,7 @@
 """The choice of γ and λ: one λ-path for each bandwidth and fold."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -28,9 +28,9 @@ class KernelTuning:
 
     gamma: float
     lam: float
-    gammas: Vector
-    lams: Vector
-    losses: Array  # (gammas, lams): mean held-out pinball loss, or SIC with criterion "sic"
+    gammas: Vector = field(repr=False)
+    lams: Vector = field(repr=False)
+    losses: Array = field(repr=False)  # (gammas, lams): mean held-out pinball loss, or the SIC
     fallbacks: int
 
 

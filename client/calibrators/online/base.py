@@ -52,6 +52,13 @@ class OnlineTracker(BaseEstimator):
 
     A tracker starts at its first use; `fit` is optional. From then on `settings_` holds the
     settings in force, and each tunable one is also an attribute, such as `learning_rate_`.
+
+    Examples
+    --------
+    >>> from fedcp.client.calibrators import ScalarQuantileTracker
+    >>> tracker = ScalarQuantileTracker(learning_rate=1.0)
+    >>> tracker.update(2.0).predict(), tracker.n_steps_, tracker.coverage_
+    (1.9, 1, 0.0)
     """
 
     guarantee: ClassVar[str] = (
@@ -67,7 +74,24 @@ class OnlineTracker(BaseEstimator):
     _pending: Floats | None = None  # the features given to `predict`, until `update`
 
     def predict(self, features: ArrayLike | None = None) -> float:
-        """Return the threshold for the next score."""
+        """Return the threshold for the next score.
+
+        Parameters
+        ----------
+        features : array-like, optional
+            What is known before each score. Only `LinearQuantileTracker` takes these.
+
+        Returns
+        -------
+        float
+            The set holds every label whose score is at most this.
+
+        Examples
+        --------
+        >>> from fedcp.client.calibrators import ScalarQuantileTracker
+        >>> ScalarQuantileTracker(learning_rate=1.0).predict()
+        1.0
+        """
         stream = self._stream
         if features is None and stream is not None and stream.upcoming is not None:
             return stream.upcoming
@@ -77,9 +101,25 @@ class OnlineTracker(BaseEstimator):
         return threshold
 
     def update(self, score: float | None, features: ArrayLike | None = None) -> Self:
-        """Learn from one score. A missing one (NaN or None) changes nothing.
+        """Learn from one score.
 
-        `features` defaults to those just given to `predict`.
+        Parameters
+        ----------
+        score : float or None
+            A missing one (NaN or None) changes nothing.
+        features : array-like, optional
+            By default, those just given to `predict`.
+
+        Returns
+        -------
+        Self
+            The tracker, one step on.
+
+        Examples
+        --------
+        >>> from fedcp.client.calibrators import ScalarQuantileTracker
+        >>> ScalarQuantileTracker(learning_rate=1.0).update(2.0).predict()
+        1.9
         """
         value = score if isinstance(score, float) and abs(score) <= LARGEST else _as_score(score)
         row = self._pending if features is None else self._row(features)
@@ -89,7 +129,26 @@ class OnlineTracker(BaseEstimator):
         return self
 
     def run(self, scores: ArrayLike, features: ArrayLike | None = None) -> Floats:
-        """Return the threshold issued before each score, carrying on from the present state."""
+        """Take a step for each score, carrying on from the present state.
+
+        Parameters
+        ----------
+        scores : array-like of shape (steps,)
+            The scores in order, with NaN for a missing one.
+        features : array-like, optional
+            What is known before each score. Only `LinearQuantileTracker` takes these.
+
+        Returns
+        -------
+        ndarray of shape (steps,)
+            The threshold issued before each score.
+
+        Examples
+        --------
+        >>> from fedcp.client.calibrators import ScalarQuantileTracker
+        >>> ScalarQuantileTracker(learning_rate=1.0).run([2.0, 0.0])
+        array([1. , 1.9])
+        """
         values = as_stream(scores)
         rows = self._rows(features, len(values))
         thresholds = self._stream_for(rows.shape[1]).run(values, rows)
@@ -97,15 +156,50 @@ class OnlineTracker(BaseEstimator):
         return thresholds
 
     def predict_interval(self, predictions: ArrayLike, features: ArrayLike | None = None) -> Floats:
-        """Return (rows, 2) intervals for the next step, where the score is |y − prediction|.
+        """Return intervals for the next step, where the score is |y − prediction|.
 
-        A negative threshold means an empty set, which is given as the prediction alone.
+        Parameters
+        ----------
+        predictions : float or array-like
+            The forecasts.
+        features : array-like, optional
+            What is known before each score. Only `LinearQuantileTracker` takes these.
+
+        Returns
+        -------
+        ndarray of shape (rows, 2)
+            A negative threshold means an empty set, which is given as the prediction alone.
+
+        Examples
+        --------
+        >>> from fedcp.client.calibrators import ScalarQuantileTracker
+        >>> ScalarQuantileTracker(learning_rate=1.0).predict_interval(10.0)
+        array([[ 9., 11.]])
         """
         centres = as_vector(np.atleast_1d(as_floats(predictions, "predictions")), "predictions")
         return around(centres, max(self.predict(features), 0.0))
 
     def predict_set(self, scores: ArrayLike, features: ArrayLike | None = None) -> Bools:
-        """Return which candidates the next set holds, given each candidate's score."""
+        """Return which candidates the next set holds.
+
+        Parameters
+        ----------
+        scores : array-like
+            Each candidate's score.
+        features : array-like, optional
+            What is known before each score. Only `LinearQuantileTracker` takes these.
+
+        Returns
+        -------
+        ndarray of bool
+            True for each candidate in the set.
+
+        Examples
+        --------
+        >>> from fedcp.client.calibrators import ScalarQuantileTracker
+        >>> ScalarQuantileTracker(learning_rate=1.0).predict_set([0.5, 1.5])
+        array([ True, False])
+        """
         return as_floats(scores, "scores") <= self.predict(features)
 
     def fit(
@@ -118,9 +212,34 @@ class OnlineTracker(BaseEstimator):
     ) -> Self:
         """Tune the settings left at None on validation scores, and restart the stream.
 
-        `grid` gives other values to try for any setting. With `widen`, the paper's grid moves to
-        the scale of the scores and grows past an edge that holds the best value, and a setting
-        must also recover when the scores change scale. `trials_` lists each trial.
+        The lowest pinball loss wins, among the settings whose coverage is within 0.01 of the
+        target. With fewer than a few hundred scores, do without tuning.
+
+        Parameters
+        ----------
+        scores : array-like of shape (steps,)
+            The scores in order, with NaN for a missing one.
+        features : array-like, optional
+            What is known before each score. Only `LinearQuantileTracker` takes these.
+        grid : mapping, optional
+            Other values to try for any setting, as {"decay": [0, 0.6]}.
+        widen : bool
+            False gives the paper's tuning. Otherwise its grid moves to the scale of the scores,
+            grows past an edge that holds the best value, and tries standardised scores too. A
+            setting must also recover: over the last 100/α scores at 10, 1 and 0.1 times their size,
+            its misses must be within a third of those due, or else come nearest.
+
+        Returns
+        -------
+        Self
+            The tuned tracker. `trials_` lists each trial.
+
+        Examples
+        --------
+        >>> from fedcp.client.calibrators import ScalarQuantileTracker
+        >>> tracker = ScalarQuantileTracker().fit(np.ones(50), grid={"learning_rate": [0.1]})
+        >>> tracker.learning_rate_, tracker.n_steps_
+        (0.1, 0)
         """
         values = as_stream(scores)
         rows, present = as_features(features, len(values), intercept=False), ~np.isnan(values)
@@ -152,18 +271,66 @@ class OnlineTracker(BaseEstimator):
         return self
 
     def conformalize(self, scores: ArrayLike, features: ArrayLike | None = None) -> Self:
-        """Tune on past scores and then run over them, to be ready for the step that follows."""
+        """Tune on past scores and then run over them, to be ready for the step that follows.
+
+        Parameters
+        ----------
+        scores : array-like of shape (steps,)
+            The scores in order, with NaN for a missing one.
+        features : array-like, optional
+            What is known before each score. Only `LinearQuantileTracker` takes these.
+
+        Returns
+        -------
+        Self
+            The tracker, just after the last score.
+
+        Examples
+        --------
+        >>> from fedcp.client.calibrators import ScalarQuantileTracker
+        >>> ScalarQuantileTracker().conformalize(np.arange(50) % 7).n_steps_
+        50
+        """
         self.fit(scores, features).run(scores, features)
         return self
 
     def reset(self) -> Self:
-        """Forget the stream, and keep the tuned settings."""
+        """Forget the stream, and keep the tuned settings.
+
+        Returns
+        -------
+        Self
+            The tracker, before its first step.
+
+        Examples
+        --------
+        >>> from fedcp.client.calibrators import ScalarQuantileTracker
+        >>> ScalarQuantileTracker().update(2.0).reset().n_steps_
+        0
+        """
         if self._stream is not None:
             self._start(self._given() | (self._tuned or {}), self.n_features_in_)
         return self
 
     def set_params(self, **params: Any) -> Self:
-        """Change settings. This forgets the stream and the tuning."""
+        """Change settings. This forgets the stream and the tuning.
+
+        Parameters
+        ----------
+        **params : dict
+            The constructor's arguments.
+
+        Returns
+        -------
+        Self
+            The tracker, not yet started.
+
+        Examples
+        --------
+        >>> from fedcp.client.calibrators import ScalarQuantileTracker
+        >>> ScalarQuantileTracker().set_params(alpha=0.2)
+        ScalarQuantileTracker(alpha=0.2)
+        """
         super().set_params(**params)
         if params:
             forget(self)
@@ -181,7 +348,19 @@ class OnlineTracker(BaseEstimator):
         return 1 - float(self._array("counts")[1]) / self.n_steps_ if self.n_steps_ else math.nan
 
     def get_state(self) -> dict[str, Any]:
-        """Return a copy of all that `from_state` needs, as plain values and arrays."""
+        """Return a copy of all that `from_state` needs, as plain values and arrays.
+
+        Returns
+        -------
+        dict
+            It holds recent scores as they are, so keep it at the site.
+
+        Examples
+        --------
+        >>> from fedcp.client.calibrators import ScalarQuantileTracker
+        >>> ScalarQuantileTracker().get_state()["tracker"]
+        'ScalarQuantileTracker'
+        """
         state = {
             "tracker": type(self).__name__,
             "state_version": 1,
@@ -203,7 +382,26 @@ class OnlineTracker(BaseEstimator):
 
     @classmethod
     def from_state(cls, state: Mapping[str, Any], *, scorecaster: Forecaster | None = None) -> Self:
-        """Resume a tracker. Code is never saved, so a callable `scorecaster` is given again."""
+        """Resume a tracker exactly.
+
+        Parameters
+        ----------
+        state : mapping
+            What `get_state` returned.
+        scorecaster : callable, optional
+            The one that the saved tracker used, since code is never saved.
+
+        Returns
+        -------
+        OnlineTracker
+            A tracker of the saved class.
+
+        Examples
+        --------
+        >>> from fedcp.client.calibrators import ScalarQuantileTracker
+        >>> OnlineTracker.from_state(ScalarQuantileTracker().update(2.0).get_state()).n_steps_
+        1
+        """
         with restoring(cls, state, "state_version", newest=2):
             tracker = cls._named(state["tracker"])(**_with_code(state["params"], scorecaster))
             tracker._tuned = None if state["tuned"] is None else dict(state["tuned"])
@@ -218,13 +416,48 @@ class OnlineTracker(BaseEstimator):
         return tracker
 
     def save(self, path: PathLike) -> None:
-        """Write the state as JSON. It holds recent scores, so only its owner may read it."""
+        """Write the state as JSON. It holds recent scores, so only its owner may read it.
+
+        Parameters
+        ----------
+        path : str or path
+            The file.
+
+        Examples
+        --------
+        >>> from tempfile import TemporaryDirectory
+        >>> from fedcp.client.calibrators import ScalarQuantileTracker
+        >>> with TemporaryDirectory() as folder:
+        ...     ScalarQuantileTracker().save(f"{folder}/tracker.json")
+        """
         state = self.get_state()
         write_document(path, _KIND, state, version=state["state_version"], private=True)
 
     @classmethod
     def load(cls, path: PathLike, *, scorecaster: Forecaster | None = None) -> Self:
-        """Resume a tracker from a file that `save` wrote."""
+        """Resume a tracker from a file that `save` wrote.
+
+        Parameters
+        ----------
+        path : str or path
+            The file.
+        scorecaster : callable, optional
+            The one that the saved tracker used, since code is never saved.
+
+        Returns
+        -------
+        OnlineTracker
+            A tracker of the saved class.
+
+        Examples
+        --------
+        >>> from tempfile import TemporaryDirectory
+        >>> from fedcp.client.calibrators import ScalarQuantileTracker
+        >>> with TemporaryDirectory() as folder:
+        ...     ScalarQuantileTracker(0.2).save(f"{folder}/tracker.json")
+        ...     OnlineTracker.load(f"{folder}/tracker.json")
+        ScalarQuantileTracker(alpha=0.2)
+        """
         with open_document(path, _KIND, newest=2) as document:
             name, params = document["tracker"], dict(document["params"])
         # These two faults are the caller's, so they are not reported as damage to the file.

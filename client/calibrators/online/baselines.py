@@ -32,14 +32,21 @@ class AdaptiveConformal(OnlineTracker):
 
     Parameters
     ----------
-    alpha, decay
-        As for `LinearQuantileTracker`.
-    learning_rate
+    alpha : float
+        The share of misses allowed.
+    learning_rate : float, optional
         The rate η: 0.01, unless `fit` tunes it.
-    window
+    decay : float
+        The rate of step t is η · t^−decay.
+    window : int
         The number of scores kept.
-    max_score
+    max_score : float, optional
         A known upper bound on the scores. No threshold exceeds it, so none is +∞.
+
+    Examples
+    --------
+    >>> AdaptiveConformal(0.5, max_score=9).run([3.0, 1.0, 2.0])
+    array([9., 3., 3.])
     """
 
     alpha: float = 0.1
@@ -55,14 +62,48 @@ class AdaptiveConformal(OnlineTracker):
         return self._array("level").item()
 
     def predict(self, features: ArrayLike | None = None) -> float:
-        """Return the threshold for the next score, with a warning if there is no score yet."""
+        """Return the threshold for the next score, with a warning if there is no score yet.
+
+        Parameters
+        ----------
+        features : array-like, optional
+            What is known before each score. Only `LinearQuantileTracker` takes these.
+
+        Returns
+        -------
+        float
+            The threshold, which may be infinite.
+
+        Examples
+        --------
+        >>> AdaptiveConformal(0.5).update(3.0).predict()
+        3.0
+        """
         threshold = super().predict(features)
         if threshold == math.inf and self.n_steps_ == 0:
             warn_too_few_rows(0, self.alpha)
         return threshold
 
     def run(self, scores: ArrayLike, features: ArrayLike | None = None) -> Floats:
-        """Return the threshold issued before each score, with a warning if the stream is new."""
+        """Return the threshold issued before each score, with a warning if the stream is new.
+
+        Parameters
+        ----------
+        scores : array-like of shape (steps,)
+            The scores in order, with NaN for a missing one.
+        features : array-like, optional
+            What is known before each score. Only `LinearQuantileTracker` takes these.
+
+        Returns
+        -------
+        ndarray of shape (steps,)
+            The thresholds, which may be infinite.
+
+        Examples
+        --------
+        >>> AdaptiveConformal(0.5).update(3.0).run([1.0, 2.0])
+        array([3., 3.])
+        """
         new = self._stream is None or self.n_steps_ == 0
         thresholds = super().run(scores, features)
         if new and len(thresholds) and thresholds[0] == math.inf:
@@ -70,7 +111,25 @@ class AdaptiveConformal(OnlineTracker):
         return thresholds
 
     def conformalize(self, scores: ArrayLike, features: ArrayLike | None = None) -> Self:
-        """Tune on past scores and run over them, with a warning only if they are too few."""
+        """Tune on past scores and run over them, with a warning only if they are too few.
+
+        Parameters
+        ----------
+        scores : array-like of shape (steps,)
+            The scores in order, with NaN for a missing one.
+        features : array-like, optional
+            What is known before each score. Only `LinearQuantileTracker` takes these.
+
+        Returns
+        -------
+        Self
+            The tracker, just after the last score.
+
+        Examples
+        --------
+        >>> AdaptiveConformal().conformalize(np.arange(50) % 7).n_steps_
+        50
+        """
         OnlineTracker.run(self.fit(scores, features), scores, features)
         if self.max_score is None and conformal_rank(self.n_steps_, self.alpha) > self.n_steps_:
             warn_too_few_rows(self.n_steps_, self.alpha)
@@ -100,19 +159,29 @@ class AdaptiveConformal(OnlineTracker):
 class ConformalPI(OnlineTracker):
     """Conformal PI control (Angelopoulos, Candès and Tibshirani, 2023).
 
-    The threshold is a scalar tracker that starts at 0, plus the integrator
-    gain · tan(E log t / (t · saturation)), where E sums miss − α over the t steps so far. The
-    integrator is ±∞ once its angle passes ±π/2.
+    The threshold is a scalar tracker that starts at 0, plus the integrator gain · tan(E log t / (t
+    · saturation)), where E sums miss − α over the t steps so far. The integrator is ±∞ once its
+    angle passes ±π/2. The tracker is slow to reach scores that lie far from 0 compared with their
+    range.
 
     Parameters
     ----------
-    alpha, decay, max_score
-        As for `AdaptiveConformal`.
-    learning_rate, gain, saturation
-        `fit` tunes those left at None. Without it they are 0.1, the largest absolute score so
-        far, and 1.
-    rate_window
+    alpha : float
+        The share of misses allowed.
+    learning_rate, gain, saturation : float, optional
+        `fit` tunes those left at None. Without it they are 0.1, the largest absolute score so far,
+        and 1.
+    decay : float
+        The rate of step t is η · t^−decay.
+    rate_window : int
         The rate is multiplied by the range of this many latest scores.
+    max_score : float, optional
+        A known upper bound on the scores. No threshold exceeds it, so none is +∞.
+
+    Examples
+    --------
+    >>> ConformalPI().run([1.0, 2.0, 1.0]).round(2)
+    array([0.  , 0.  , 1.53])
     """
 
     _tunable = ("learning_rate", "gain", "saturation")
@@ -160,8 +229,28 @@ class ConformalPI(OnlineTracker):
 class ConformalPID(ConformalPI):
     """Conformal PID control: `ConformalPI` plus a scorecaster's forecast.
 
-    `scorecaster`, `order`, `window` and `burn_in` are as for `ScalarQuantileTracker`. The paper's
-    PID(T) has "theta", and its PID(A) has "ar-mean".
+    Parameters
+    ----------
+    alpha : float
+        The share of misses allowed.
+    learning_rate, gain, saturation : float, optional
+        `fit` tunes those left at None. Without it they are 0.1, the largest absolute score so far,
+        and 1.
+    decay : float
+        The rate of step t is η · t^−decay.
+    rate_window : int
+        The rate is multiplied by the range of this many latest scores.
+    max_score : float, optional
+        A known upper bound on the scores. No threshold exceeds it, so none is +∞.
+    scorecaster : str or callable
+        As for `ScalarQuantileTracker`. The paper's PID(T) has "theta", and its PID(A) "ar-mean".
+    order, window, burn_in : int
+        As for `ScalarQuantileTracker`.
+
+    Examples
+    --------
+    >>> ConformalPID(scorecaster=max, burn_in=1).run([1.0, 2.0, 1.0]).round(2)
+    array([0.  , 1.  , 3.53])
     """
 
     _: KW_ONLY

@@ -29,6 +29,21 @@ def lobato_test(series: ArrayLike) -> LobatoResult:
 
     The statistic is √n · mean / √s, where s is the sum of the squared partial sums of the centred
     series, over n². It needs no bandwidth, because the long-run variance cancels.
+
+    Parameters
+    ----------
+    series : array-like of shape (steps,)
+        Finite values, in order.
+
+    Returns
+    -------
+    LobatoResult
+        The `mean`, the `statistic` and the `p_value`.
+
+    Examples
+    --------
+    >>> round(lobato_test([1, -1, 2, -2]).p_value, 2)
+    0.5
     """
     values = as_vector(series, "series")
     if len(values) < 2:
@@ -53,8 +68,30 @@ def compare_trackers(
 ) -> LobatoResult:
     """Test whether `thresholds` beat the `baseline` thresholds. A small p-value says they do.
 
-    `loss` is "pinball", "absolute" or "size" (the threshold itself). The series tested is the
-    baseline's loss less the tracker's or, with `wins`, 1{the baseline's loss is larger} − ½.
+    Parameters
+    ----------
+    scores : array-like of shape (steps,)
+        The scores in order, with NaN for a missing one.
+    thresholds : array-like of shape (steps,)
+        The threshold issued before each score.
+    baseline : array-like of shape (steps,)
+        Another tracker's thresholds.
+    alpha : float
+        The share of misses allowed.
+    loss : str
+        "pinball", "absolute" or "size" (the threshold itself).
+    wins : bool
+        Test 1{the baseline's loss is larger} − ½, in place of the difference of the losses.
+
+    Returns
+    -------
+    LobatoResult
+        The `mean` gain, the `statistic` and the `p_value`.
+
+    Examples
+    --------
+    >>> compare_trackers([1, 2, 3], [2, 3, 4], [9, 9, 9]).p_value < 0.05
+    True
     """
     check_choice(loss, "loss", ("pinball", "absolute", "size"))
     values = as_stream(scores)

@@ -36,8 +36,24 @@ def as_thresholds(values: ArrayLike, scores: Floats, name: str = "thresholds") -
 def running_coverage(
     scores: ArrayLike, thresholds: ArrayLike, *, window: int | None = None
 ) -> Floats:
-    """Return the coverage up to each step, or over the last `window` steps. NaN if no score.
+    """Return the share of covered steps so far.
 
+    Parameters
+    ----------
+    scores : array-like of shape (steps,)
+        The scores in order, with NaN for a missing one.
+    thresholds : array-like of shape (steps,)
+        The threshold issued before each score.
+    window : int, optional
+        Count only this many latest steps.
+
+    Returns
+    -------
+    ndarray of shape (steps,)
+        The coverage after each step, or NaN where there is no score to count.
+
+    Examples
+    --------
     >>> running_coverage([1, 3, float("nan"), 1], [2, 2, 2, 2]).round(2).tolist()
     [1.0, 0.5, 0.5, 0.67]
     """
@@ -52,6 +68,22 @@ def running_coverage(
 def mean_pinball_loss(scores: ArrayLike, thresholds: ArrayLike, alpha: float = 0.1) -> float:
     """Return the mean pinball loss at the quantile 1 − α. It is infinite if a threshold is.
 
+    Parameters
+    ----------
+    scores : array-like of shape (steps,)
+        The scores in order, with NaN for a missing one.
+    thresholds : array-like of shape (steps,)
+        The threshold issued before each score.
+    alpha : float
+        The share of misses allowed.
+
+    Returns
+    -------
+    float
+        The mean over the steps that have a score.
+
+    Examples
+    --------
     >>> mean_pinball_loss([3.0, 0.0], [2.0, 1.0], alpha=0.1)
     0.5
     """
@@ -64,6 +96,21 @@ def lag_one_autocorrelation(scores: ArrayLike) -> float:
     """Return the correlation of successive scores, as a tracker sees them. NaN if constant.
 
     The larger it is, the more `LinearQuantileTracker` gains over a scalar tracker.
+
+    Parameters
+    ----------
+    scores : array-like of shape (steps,)
+        The scores in order, with NaN for a missing one.
+
+    Returns
+    -------
+    float
+        A value from −1 to 1.
+
+    Examples
+    --------
+    >>> round(lag_one_autocorrelation([1, 2, 3, 4]), 2)
+    0.25
     """
     values = as_stream(scores)
     values = values[~np.isnan(values)]
@@ -85,11 +132,29 @@ def long_run_coverage_bound(
 ) -> float:
     """Return Theorem 4.1's bound on |coverage − (1 − α)| after T steps of Algorithm 1.
 
-    It is 2m (Ks + Kq + η_1) / (T η_B) + (m − 1) / T, for B = ⌊T / m⌋ batches of m. `score_bound`
-    is Ks ≥ |score|, and `predictor_bound` is Kq ≥ |threshold without its bias term|. The bias term
-    must start within Ks + Kq, and moves at the rate η_b = learning_rate · bias² · b^−decay. The
-    bound is exact: it holds for every such sequence, however it is chosen.
+    The bias term must start within Ks + Kq, and moves at the rate η_b = learning_rate · bias² ·
+    b^−decay. The bound is exact: it holds for every such sequence, however it is chosen.
 
+    Parameters
+    ----------
+    steps : int
+        T.
+    score_bound : float
+        Ks ≥ |score|.
+    learning_rate, bias, decay : float
+        The tracker's settings.
+    predictor_bound : float
+        Kq ≥ |threshold without its bias term|. A projection fixes it in advance.
+    batch_size : int
+        m.
+
+    Returns
+    -------
+    float
+        2m (Ks + Kq + η_1) / (T η_B) + (m − 1) / T, for B = ⌊T / m⌋ batches.
+
+    Examples
+    --------
     >>> long_run_coverage_bound(1000, score_bound=1.0, learning_rate=1.0)
     0.004
     """

@@ -41,6 +41,18 @@ class _GradientTracker(OnlineTracker):
         The proof uses Ks + Kq only to bound the gap between a score and its threshold without the
         bias term, so the largest gap seen takes its place. A step before the lags were filled
         made no update, and adds 1 / T.
+
+        Returns
+        -------
+        float
+            The bound, which holds for any scores.
+
+        Examples
+        --------
+        >>> tracker = ScalarQuantileTracker(learning_rate=1.0)
+        >>> _ = tracker.run(np.ones(1000))
+        >>> tracker.coverage_bound()
+        0.004
         """
         steps, _, idle, reach = self._array("counts")
         if steps == 0:
@@ -109,25 +121,36 @@ class _GradientTracker(OnlineTracker):
 class LinearQuantileTracker(_GradientTracker):
     """Linear quantile tracking: the threshold is θ · (last `order` scores, features, bias).
 
+    `fit` tunes `order`, `learning_rate` and `bias` where they are left at None.
+
     Parameters
     ----------
-    alpha
-        The share of scores that may exceed their threshold.
-    order, learning_rate, bias
-        The number of lags, the rate η and the constant covariate. `fit` tunes those left at None.
-        Without `fit` they are 2, a rate for standardised scores, and 1.
-    decay
+    alpha : float
+        The share of misses allowed.
+    order : int, optional
+        The number of lags, 2 by default. Until it has that many scores the tracker issues 0.
+    learning_rate : float, optional
+        The rate η; by default, one for standardised scores.
+    bias : float, optional
+        The constant covariate, 1 by default. For raw scores it is best near their size.
+    decay : float
         The rate of batch b is η · b^−decay. The paper's decaying rate has 0.6.
-    batch_size
+    batch_size : int
         The number of gradients averaged in each update.
-    radius, bounds
-        Project the weights, except the bias's, onto a ball or onto a box (lowest, highest).
-    initial_weights
-        The first θ. By default 1 / order for the lags and the bias, and 0 for the features.
-    standardize
-        Centre and scale scores and features by moving averages of their past. By default this is
-        done when no learning rate is given, unless `fit` finds raw scores better.
+    radius : float, optional
+        Project the weights, except the bias's, onto a ball.
+    bounds : (lowest, highest), optional
+        Project them onto a box.
+    initial_weights : array-like, optional
+        The first θ. For raw scores it defaults to 1 / order for the lags and the bias, and 0 for
+        the features.
+    standardize : bool, optional
+        Centre and scale scores and features by their mean and mean absolute deviation over about 50
+        past steps. By default this is done when no learning rate is given, unless `fit` finds raw
+        scores better.
 
+    Examples
+    --------
     >>> tracker = LinearQuantileTracker(alpha=0.1, order=1, learning_rate=0.1, bias=1.0)
     >>> tracker.run([2.0, 4.0, 1.0]).round(2).tolist()
     [0.0, 3.0, 5.81]
@@ -187,16 +210,28 @@ class ScalarQuantileTracker(_GradientTracker):
 
     Parameters
     ----------
-    alpha, learning_rate, bias, decay, batch_size, standardize
+    alpha : float
+        The share of misses allowed.
+    learning_rate, bias : float, optional
         As for `LinearQuantileTracker`.
-    scorecaster
-        None, "ar" (autoregression of the 1 − α quantile), "ar-mean" (least squares), "theta", or
-        a callable from the latest scores, oldest first, to a forecast of the next.
-    order
+    scorecaster : str or callable, optional
+        "ar" (autoregression of the 1 − α quantile), "ar-mean" (least squares), "theta" (the Theta
+        method, without seasons), or a function from the latest scores, oldest first, to a forecast.
+    order : int, optional
         The lags of an autoregressive scorecaster: 1, unless `fit` tunes it.
-    window, burn_in
+    window, burn_in : int
         The scorecaster sees the last `window` scores, and forecasts 0 until it has `burn_in`.
+    decay : float
+        The rate of batch b is η · b^−decay. The paper's decaying rate has 0.6.
+    batch_size : int
+        The number of gradients averaged in each update.
+    standardize : bool, optional
+        Centre and scale scores and features by their mean and mean absolute deviation over about 50
+        past steps. By default this is done when no learning rate is given, unless `fit` finds raw
+        scores better.
 
+    Examples
+    --------
     >>> ScalarQuantileTracker(learning_rate=1.0).run([2.0, 0.0, 0.0]).round(2).tolist()
     [1.0, 1.9, 1.8]
     """

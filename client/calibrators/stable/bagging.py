@@ -28,12 +28,30 @@ __all__ = ["BoundedBagging"]
 
 @dataclass(eq=False, repr=False)
 class BoundedBagging(BuiltInLearner):
-    """The mean of `n_bags` regressors (by default trees), each fitted on `bag_size` drawn rows.
+    """The mean of regressors that are each fitted on a few drawn rows, and clipped.
 
-    Each one's predictions are clipped to `output_range`, which must be known before the rows are
-    seen. `bag_size` is √n by default. The bounds "tight" and "paper" (Theorem 6) fail with chance
-    `delta`, so coverage is at least 1 − alpha − delta. "limit" is Theorem 5, for infinitely many
-    bags, and so is approximate.
+    Parameters
+    ----------
+    estimator : scikit-learn regressor, optional
+        By default, a decision tree.
+    output_range : (lowest, highest)
+        Predictions are clipped to it. It must be known before the rows are seen.
+    n_bags : int
+        The number of regressors.
+    bag_size : int, optional
+        The rows drawn for each, √n by default.
+    bound : str
+        "tight" and "paper" (Theorem 6) fail with chance `delta`. "limit" is Theorem 5, for
+        infinitely many bags, and so is approximate.
+    delta : float
+        Coverage is at least 1 − alpha − delta.
+    random_state : int or RandomState, optional
+        Seeds the random draws.
+
+    Examples
+    --------
+    >>> BoundedBagging(output_range=(0, 1)).guarantee
+    'with high probability'
     """
 
     advice = "lower bag_size, raise n_bags, or narrow output_range"
@@ -57,7 +75,23 @@ class BoundedBagging(BuiltInLearner):
         return self.estimator is None
 
     def predict(self, X: ArrayLike) -> Floats:
-        """Return the mean of the clipped predictions."""
+        """Return the mean of the clipped predictions.
+
+        Parameters
+        ----------
+        X : array-like of shape (rows, columns)
+            The cases' features.
+
+        Returns
+        -------
+        ndarray of shape (rows,)
+            Values within `output_range`.
+
+        Examples
+        --------
+        >>> BoundedBagging(output_range=(0, 1), n_bags=2).fit([1, 2], [5, 5]).predict([1])
+        array([1.])
+        """
         features = self._rows(X)
         total = np.zeros(features.shape[0])
         for model in self.estimators_:
@@ -65,11 +99,44 @@ class BoundedBagging(BuiltInLearner):
         return total / len(self.estimators_)
 
     def sensitivity(self, X: ArrayLike) -> Floats:
-        """Return w, the width of the output range, for each row."""
+        """Return w, the width of the output range, for each row.
+
+        Parameters
+        ----------
+        X : array-like of shape (rows, columns)
+            The cases' features.
+
+        Returns
+        -------
+        ndarray of shape (rows,)
+            The factor of the bound that belongs to the predicted row.
+
+        Examples
+        --------
+        >>> BoundedBagging(output_range=(0, 4), n_bags=2).fit([1, 2], [1, 2]).sensitivity([1])
+        array([4.])
+        """
         return np.full(self._rows(X).shape[0], self.range_[1] - self.range_[0])
 
     def influence(self, X: ArrayLike) -> Floats:
-        """Return the share of w by which adding each row could move a prediction."""
+        """Return the share of w by which adding each row could move a prediction.
+
+        Parameters
+        ----------
+        X : array-like of shape (rows, columns)
+            The cases' features.
+
+        Returns
+        -------
+        ndarray of shape (rows,)
+            The factor of the bound that belongs to the added row.
+
+        Examples
+        --------
+        >>> bags = BoundedBagging(output_range=(0, 1), n_bags=4, bag_size=1)
+        >>> bags.fit(np.arange(99), np.zeros(99)).influence([1])
+        array([0.25])
+        """
         from scipy.stats import binom
 
         rows = self._rows(X).shape[0]
@@ -82,11 +149,45 @@ class BoundedBagging(BuiltInLearner):
         return np.full(rows, share)
 
     def replacement_influence(self, X: ArrayLike) -> Floats:
-        """Return `influence`: a changed target reaches the same bags as an added row."""
+        """Return `influence`: a changed target reaches the same bags as an added row.
+
+        Parameters
+        ----------
+        X : array-like of shape (rows, columns)
+            The cases' features.
+
+        Returns
+        -------
+        ndarray of shape (rows,)
+            The factor of the replace-one bound that belongs to the added row.
+
+        Examples
+        --------
+        >>> bags = BoundedBagging(output_range=(0, 1), n_bags=4, bag_size=1)
+        >>> bags.fit(np.arange(99), np.zeros(99)).replacement_influence([1])
+        array([0.25])
+        """
         return self.influence(X)
 
     def refit(self, X: Floats, y: Floats) -> Self:
-        """Return a copy for the training rows and one more, fitting only the bags that draw it."""
+        """Return a copy for the training rows and one more, fitting only the bags that draw it.
+
+        Parameters
+        ----------
+        X, y : array-like
+            The training rows, followed by one more.
+
+        Returns
+        -------
+        Self
+            The copy.
+
+        Examples
+        --------
+        >>> bags = BoundedBagging(output_range=(0, 1), n_bags=2)
+        >>> bags.fit([1], [0]).refit([1, 2], [0, 1]).n_rows_
+        2
+        """
         X, y = self._rows(X), as_floats(y, "y")
         taken = np.random.default_rng([self.seed_, len(y)]).random(self.bags_.shape) < 1 / len(y)
         other = copy.copy(self)

@@ -21,7 +21,28 @@ class IntervalEstimator(TakesRows):
     _fit: Any
 
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
-        """Fit the learner and score the rows. No separate calibration rows are needed."""
+        """Fit the learner and score the rows. No separate calibration rows are needed.
+
+        Parameters
+        ----------
+        X : array-like of shape (rows, columns)
+            The cases' features. A frame, a sparse matrix or NaN reaches a user's own learner as it
+            is, unless `standardize` is on.
+        y : array-like of shape (rows,)
+            The targets.
+
+        Returns
+        -------
+        Self
+            The calibrated estimator.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from fedcp.client.calibrators import StableConformal
+        >>> StableConformal().fit(np.arange(20), np.arange(20)).guarantee_
+        'exact'
+        """
         check_fraction(self.alpha, "alpha")
         return self._fit_rows(X, y, self._fit, as_given=self._passes_rows_on())
 
@@ -49,7 +70,36 @@ class Screening(IntervalEstimator):
         score: str = "clipped",
         correction: str = "bh",
     ) -> ScreeningResult:
-        """Select the candidates whose target exceeds `threshold`."""
+        """Select the candidates whose target exceeds `threshold`.
+
+        Parameters
+        ----------
+        X : array-like of shape (rows, columns)
+            The candidates' features.
+        threshold : float or array-like
+            One for all, or with the residual score one for each.
+        fdr : float
+            The false discovery rate.
+        score : str
+            "clipped" compares a candidate only with rows at or below the threshold, and "residual"
+            uses y − f(x).
+        correction : str
+            "bh" (Benjamini–Hochberg), or "by" (Benjamini–Yekutieli), which allows any dependence
+            and selects fewer.
+
+        Returns
+        -------
+        ScreeningResult
+            The selection, the p-values and the guarantee.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from fedcp.client.calibrators import StableConformal
+        >>> x = np.linspace(0, 1, 200)
+        >>> StableConformal().fit(x, x).screen([0.1, 0.9], threshold=0.5).selected
+        array([False,  True])
+        """
         features, fdr = self._rows(X), check_fraction(fdr, "fdr")
         thresholds = check_thresholds(threshold, score, features.shape[0])
         p_values = self._p_values(features, thresholds, score)

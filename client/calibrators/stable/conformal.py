@@ -50,16 +50,30 @@ class LooseBoundWarning(FedcpWarning):
 class StableConformal(Saveable, Screening):
     """Intervals that contain the full conformal set, with no split and no grid.
 
-    `method` is "leave_one_out" (one fit) or "replace_one" (one more for each test row, with
-    `guess`, by default the prediction, as its target). With no `learner`, it is a `HuberRidge`
-    whose penalty suits the number of rows and columns.
+    Parameters
+    ----------
+    learner : StableLearner, optional
+        By default, a `HuberRidge` whose penalty suits the number of rows and columns.
+    alpha : float
+        The share of misses allowed.
+    method : str
+        "leave_one_out" fits once, and "replace_one" again for each test row.
+    standardize : bool, optional
+        Scale X and y by a random fifth of the rows (at most 200), which then train the learner but
+        give no scores. The learner's settings then refer to the scaled values. By default it is on
+        only where no learner is given.
+    guess : float, optional
+        The test row's target in "replace_one"; by default, its prediction.
+    random_state : int or RandomState, optional
+        Seeds the random draws.
 
-    `standardize` scales X and y by a random fifth of the rows (at most 200, drawn by
-    `random_state`), which then train the learner but give no scores. The learner's settings then
-    refer to the scaled values. By default it is on only where no learner is given.
+    Attributes
+    ----------
+    guarantee_ : str
+        How the coverage of 1 − alpha holds for exchangeable rows.
 
-    After `fit`, `guarantee_` says how the coverage of 1 − alpha holds for exchangeable rows.
-
+    Examples
+    --------
     >>> rng = np.random.default_rng(0)
     >>> X = rng.normal(size=(200, 3))
     >>> model = StableConformal(alpha=0.1).fit(X, 50 + X[:, 0] + rng.normal(size=200))
@@ -107,12 +121,45 @@ class StableConformal(Saveable, Screening):
         return np.abs(self.targets_ - self.fitted_)[self.scored_]
 
     def predict(self, X: ArrayLike) -> Floats:
-        """Return the learner's predictions."""
+        """Return the learner's predictions.
+
+        Parameters
+        ----------
+        X : array-like of shape (rows, columns)
+            The cases' features.
+
+        Returns
+        -------
+        ndarray of shape (rows,)
+            The predictions, in the units of y.
+
+        Examples
+        --------
+        >>> StableConformal().fit(np.arange(20), np.full(20, 7)).predict([3])
+        array([7.])
+        """
         features = self._scaled(self._rows(X))
         return self._restored(predictions(self.learner_, features))
 
     def predict_interval(self, X: ArrayLike) -> Floats:
-        """Return the (rows, 2) intervals f(x) ± (quantile of {Sᵢ + τᵢ} + τ at x)."""
+        """Return f(x) ± (the conformal quantile of {Sᵢ + τᵢ} + τ at x).
+
+        Parameters
+        ----------
+        X : array-like of shape (rows, columns)
+            The cases' features.
+
+        Returns
+        -------
+        ndarray of shape (rows, 2)
+            The lower and upper ends, infinite if the rows are too few.
+
+        Examples
+        --------
+        >>> x = np.linspace(0, 1, 200)
+        >>> StableConformal().fit(x, x + np.tile([-1, 1], 100)).predict_interval([0.5]).round()
+        array([[-1.,  2.]])
+        """
         features = self._scaled(self._rows(X))
         targets, sensitivities = self.targets_[self.scored_], self.sensitivities_[self.scored_]
         if self._too_few(len(targets)):

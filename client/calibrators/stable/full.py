@@ -41,10 +41,24 @@ class _Refitting(IntervalEstimator):
 class FullConformal(_Refitting):
     """Refits any regressor with each value of a grid as the test row's target.
 
-    `grid` lists the values, or counts them; they then span the targets and one standard deviation
-    on each side. The interval runs from the lowest accepted value to the highest, so it is short
-    of the true set by up to one step at each end, and cannot pass the grid's ends: coverage is
-    approximate. If no value is accepted, the interval is the prediction alone.
+    The interval is short of the true set by up to one step at each end, and cannot pass the grid's
+    ends, so coverage is approximate.
+
+    Parameters
+    ----------
+    learner : regressor
+        Any object with `fit` and `predict`. It is copied, and gets the rows as they are given.
+    alpha : float
+        The share of misses allowed.
+    grid : int or array-like
+        The values, or their number; they then span the targets and one standard deviation on each
+        side.
+
+    Examples
+    --------
+    >>> from fedcp.client.calibrators import HuberRidge
+    >>> FullConformal(HuberRidge(), grid=3).fit([0, 1], [0, 2]).grid_
+    array([-1.,  1.,  3.])
     """
 
     _: KW_ONLY
@@ -64,7 +78,25 @@ class FullConformal(_Refitting):
         self.guarantee_ = "approximate"
 
     def predict_set(self, X: ArrayLike) -> Bools:
-        """Return (rows, grid values): whether each value of `grid_` is accepted."""
+        """Return whether each value of `grid_` is accepted.
+
+        Parameters
+        ----------
+        X : array-like of shape (rows, columns)
+            The cases' features.
+
+        Returns
+        -------
+        ndarray of shape (rows, grid values)
+            True for each value in the set.
+
+        Examples
+        --------
+        >>> from fedcp.client.calibrators import HuberRidge
+        >>> model = FullConformal(HuberRidge(), grid=[0, 5]).fit(np.zeros(20), np.tile([-1, 1], 10))
+        >>> model.predict_set([0])
+        array([[ True, False]])
+        """
         rows = _each_row(self._rows(X))
         if self._too_few(len(self.targets_)):
             return np.ones((len(rows), len(self.grid_)), dtype=bool)
@@ -72,7 +104,25 @@ class FullConformal(_Refitting):
         return np.array(accepted, dtype=bool).reshape(len(rows), len(self.grid_))
 
     def predict_interval(self, X: ArrayLike) -> Floats:
-        """Return (rows, 2) intervals, searching the grid inward from each end."""
+        """Return the span of the accepted values, searching the grid inward from each end.
+
+        Parameters
+        ----------
+        X : array-like of shape (rows, columns)
+            The cases' features.
+
+        Returns
+        -------
+        ndarray of shape (rows, 2)
+            The lower and upper ends, or the prediction alone if no value is accepted.
+
+        Examples
+        --------
+        >>> from fedcp.client.calibrators import HuberRidge
+        >>> model = FullConformal(HuberRidge(), grid=[-5, -0.5, 0.5, 5])
+        >>> model.fit(np.zeros(20), np.tile([-1, 1], 10)).predict_interval([0])
+        array([[-0.5,  0.5]])
+        """
         features = self._rows(X)
         centres = predictions(self.learner_, features)
         if self._too_few(len(self.targets_)):
@@ -104,10 +154,44 @@ class FullConformal(_Refitting):
 
 
 class OracleConformal(_Refitting):
-    """A yardstick for experiments: it refits with each test row's true target."""
+    """A yardstick for experiments: it refits with each test row's true target.
+
+    Parameters
+    ----------
+    learner : regressor
+        Any object with `fit` and `predict`. It is copied, and gets the rows as they are given.
+    alpha : float
+        The share of misses allowed.
+
+    Examples
+    --------
+    >>> from fedcp.client.calibrators import HuberRidge
+    >>> OracleConformal(HuberRidge()).fit([0, 1], [0, 2]).guarantee_
+    'exact'
+    """
 
     def predict_interval(self, X: ArrayLike, y: ArrayLike) -> Floats:
-        """Return (rows, 2) intervals, given the test rows' targets."""
+        """Return intervals, given the test rows' targets.
+
+        Parameters
+        ----------
+        X : array-like of shape (rows, columns)
+            The cases' features.
+        y : array-like of shape (rows,)
+            The targets.
+
+        Returns
+        -------
+        ndarray of shape (rows, 2)
+            The lower and upper ends.
+
+        Examples
+        --------
+        >>> from fedcp.client.calibrators import HuberRidge
+        >>> model = OracleConformal(HuberRidge()).fit(np.zeros(20), np.tile([-1, 1], 10))
+        >>> model.predict_interval([0], [0]).round(2)
+        array([[-1.,  1.]])
+        """
         rows = _each_row(self._rows(X))
         targets = as_vector(y, "y", rows=len(rows))
         index = conformal_rank(len(self.targets_), self.alpha) - 1

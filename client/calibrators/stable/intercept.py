@@ -31,11 +31,45 @@ class InterceptLearner(BuiltInLearner):
     intercept_scaling: float
 
     def sensitivity(self, X: ArrayLike) -> Floats:
-        """Return ν, the length of each row with its constant feature."""
+        """Return ν, the length of each row with its constant feature.
+
+        Parameters
+        ----------
+        X : array-like of shape (rows, columns)
+            The cases' features.
+
+        Returns
+        -------
+        ndarray of shape (rows,)
+            The factor of the bound that belongs to the predicted row.
+
+        Examples
+        --------
+        >>> from fedcp.client.calibrators import HuberRidge
+        >>> HuberRidge(fit_intercept=False).fit([[1, 0]], [1]).sensitivity([[3, 4]])
+        array([5.])
+        """
         return np.sqrt(self._sum_rows(X, squared_norms) + self._constant**2)
 
     def predict(self, X: ArrayLike) -> Floats:
-        """Return one prediction a row."""
+        """Return one prediction a row.
+
+        Parameters
+        ----------
+        X : array-like of shape (rows, columns)
+            The cases' features.
+
+        Returns
+        -------
+        ndarray of shape (rows,)
+            The predictions.
+
+        Examples
+        --------
+        >>> from fedcp.client.calibrators import HuberRidge
+        >>> HuberRidge(1e-6).fit([1, 2, 3], [2, 4, 6]).predict([4]).round(2)
+        array([8.])
+        """
         return self._sum_rows(X, lambda rows: rows @ self.coef_) + self.intercept_
 
     def _sum_rows(self, X: ArrayLike, total: Callable[[Floats], Floats]) -> Floats:

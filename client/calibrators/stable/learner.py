@@ -29,6 +29,12 @@ class StableLearner(Protocol):
     Three members are optional: `replacement_influence(X)`, the influence of changing the added
     row's y (by default twice `influence`); `refit(X, y)`, which returns a fitted copy for the
     training rows followed by one more; and `advice`, which says how to shrink the bound.
+
+    Examples
+    --------
+    >>> from fedcp.client.calibrators import HuberRidge
+    >>> isinstance(HuberRidge(), StableLearner)
+    True
     """
 
     @property
@@ -56,11 +62,47 @@ class BuiltInLearner(RegressorMixin, TakesRows):
         return True
 
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
-        """Fit on all rows."""
+        """Fit on all rows.
+
+        Parameters
+        ----------
+        X : array-like of shape (rows, columns)
+            The cases' features.
+        y : array-like of shape (rows,)
+            The targets.
+
+        Returns
+        -------
+        Self
+            The fitted learner.
+
+        Examples
+        --------
+        >>> from fedcp.client.calibrators import HuberRidge
+        >>> HuberRidge().fit([1, 2, 3], [2, 4, 6]).n_rows_
+        3
+        """
         return self._fit_rows(X, y, self._fit, as_given=is_own(self))
 
     def refit(self, X: Floats, y: Floats) -> Self:
-        """Return a copy fitted on the training rows and one more, with the same random draws."""
+        """Return a copy fitted on the training rows and one more, with the same random draws.
+
+        Parameters
+        ----------
+        X, y : array-like
+            The training rows, followed by one more.
+
+        Returns
+        -------
+        Self
+            The copy.
+
+        Examples
+        --------
+        >>> from fedcp.client.calibrators import HuberRidge
+        >>> HuberRidge().fit([1, 2], [2, 4]).refit([[1], [2], [3]], [2, 4, 6]).n_rows_
+        3
+        """
         other = copy.copy(self)
         other._train(as_floats(fitted_columns(self, X), "X"), as_floats(y, "y"))
         other.n_rows_ = len(X)

@@ -30,9 +30,31 @@ _ACTIVATIONS = {"sigmoid": (1 / 4, 1 / (6 * 3**0.5)), "tanh": (1.0, 4 / (3 * 3**
 class HuberNetwork(BuiltInLearner):
     """A fully connected network with smooth activations. It needs the `[torch]` extra.
 
-    `bound="practical"` is the paper's Rηε‖x‖‖z‖, which treats the network as linear. It is a
-    heuristic, and a refit can exceed it. `bound="proved"` is Theorem 4. It grows exponentially
-    in rows × epochs × learning_rate, so it is useful only for very short training.
+    Parameters
+    ----------
+    hidden : sequence of int
+        The hidden layers' widths.
+    learning_rate : float
+        The rate η.
+    epochs : int
+        The passes over the rows, R.
+    epsilon : float
+        The loss is quadratic up to this, in the units of y.
+    activation : str
+        "sigmoid" or "tanh".
+    max_norm : float
+        The largest Frobenius norm of each weight matrix but the first.
+    bound : str
+        "practical" is the paper's Rηε‖x‖‖z‖, which treats the network as linear: a heuristic, which
+        a refit can exceed. "proved" is Theorem 4. It grows exponentially in rows × epochs ×
+        learning_rate, so it serves only very short training.
+    random_state : int or RandomState, optional
+        Seeds the random draws.
+
+    Examples
+    --------
+    >>> HuberNetwork().guarantee, HuberNetwork(bound="proved").guarantee
+    ('heuristic', 'exact')
     """
 
     hidden: Sequence[int] = (20,)
@@ -57,20 +79,68 @@ class HuberNetwork(BuiltInLearner):
         return f"lower learning_rate, epochs or epsilon{heuristic}"
 
     def predict(self, X: ArrayLike) -> Floats:
-        """Return one prediction a row."""
+        """Return one prediction a row.
+
+        Parameters
+        ----------
+        X : array-like of shape (rows, columns)
+            The cases' features.
+
+        Returns
+        -------
+        ndarray of shape (rows,)
+            The predictions.
+
+        Examples
+        --------
+        >>> HuberNetwork(epochs=1).fit([1, 2], [2, 4]).predict([3]).shape
+        (1,)
+        """
         torch, features = _torch(), self._rows(X)
         parameters = [torch.tensor(values) for values in self.parameters_]
         return self._forward(parameters, torch.tensor(features)).numpy()
 
     def sensitivity(self, X: ArrayLike) -> Floats:
-        """Return ν for each row: proved, or the row's length for the practical bound."""
+        """Return ν for each row: proved, or the row's length for the practical bound.
+
+        Parameters
+        ----------
+        X : array-like of shape (rows, columns)
+            The cases' features.
+
+        Returns
+        -------
+        ndarray of shape (rows,)
+            The factor of the bound that belongs to the predicted row.
+
+        Examples
+        --------
+        >>> HuberNetwork(epochs=1).fit([[1, 0]], [1]).sensitivity([[3, 4]])
+        array([5.])
+        """
         features = self._rows(X)
         if self.bound == "proved":
             return self._derivative_bounds(features)[0]
         return np.sqrt(squared_norms(features))
 
     def influence(self, X: ArrayLike) -> Floats:
-        """Return R⁺ηρ for each row, with R in place of R⁺ for the practical bound."""
+        """Return R⁺ηρ for each row, with R in place of R⁺ for the practical bound.
+
+        Parameters
+        ----------
+        X : array-like of shape (rows, columns)
+            The cases' features.
+
+        Returns
+        -------
+        ndarray of shape (rows,)
+            The factor of the bound that belongs to the added row.
+
+        Examples
+        --------
+        >>> HuberNetwork(epochs=1).fit([[1, 0]], [1]).influence([[3, 4]])
+        array([0.005])
+        """
         rho = self.epsilon * self.sensitivity(X)
         epochs = self.amplified_epochs_ if self.bound == "proved" else self.epochs
         with np.errstate(over="ignore"):

@@ -43,7 +43,23 @@ class _Regularised(InterceptLearner):
         return f"raise lam or lower epsilon{tighter}"
 
     def influence(self, X: ArrayLike) -> Floats:
-        """Return how far adding each row could move θ."""
+        """Return how far adding each row could move θ.
+
+        Parameters
+        ----------
+        X : array-like of shape (rows, columns)
+            The cases' features.
+
+        Returns
+        -------
+        ndarray of shape (rows,)
+            The factor of the bound that belongs to the added row.
+
+        Examples
+        --------
+        >>> HuberRidge(fit_intercept=False).fit([1], [1]).influence([3])
+        array([2.])
+        """
         rho = self.epsilon * self.sensitivity(X)
         if self.bound == "tight":
             pull = rho + self.lam * self.weight_norm_
@@ -52,7 +68,23 @@ class _Regularised(InterceptLearner):
         return pull / (self.lam * (self.n_rows_ + 1)) + self.added_shift_
 
     def replacement_influence(self, X: ArrayLike) -> Floats:
-        """Return how far changing each added row's target could move θ."""
+        """Return how far changing each added row's target could move θ.
+
+        Parameters
+        ----------
+        X : array-like of shape (rows, columns)
+            The cases' features.
+
+        Returns
+        -------
+        ndarray of shape (rows,)
+            The factor of the replace-one bound that belongs to the added row.
+
+        Examples
+        --------
+        >>> HuberRidge(fit_intercept=False).fit([1], [1]).replacement_influence([3])
+        array([3.])
+        """
         pull = (2 if self.bound == "tight" else 4) * self.epsilon * self.sensitivity(X)
         return pull / (self.lam * (self.n_rows_ + 1)) + self.replaced_shift_
 
@@ -72,10 +104,21 @@ class _Regularised(InterceptLearner):
 class HuberRidge(_Regularised):
     """Linear regression that minimises mean Huber loss + (lam / 2)‖θ‖².
 
-    The loss is quadratic up to `epsilon`, in the units of y. The intercept is the weight of a
-    constant feature `intercept_scaling`, shrunk toward the interquartile mean of y. `bound` is
-    "paper" or "tight"; both are proved, and the second is at most half as large.
+    Parameters
+    ----------
+    lam : float
+        The penalty λ.
+    epsilon : float
+        The loss is quadratic up to this, in the units of y.
+    fit_intercept : bool
+        Add a constant feature, whose weight is anchored at the interquartile mean of y.
+    intercept_scaling : float
+        That feature's value.
+    bound : str
+        "paper" or "tight". Both are proved, and the second is at most half as large.
 
+    Examples
+    --------
     >>> HuberRidge(lam=1.0, fit_intercept=False).fit([[1.0], [-1.0]], [1.0, -1.0]).coef_.round(6)
     array([0.5])
     """
@@ -94,9 +137,29 @@ class HuberRidge(_Regularised):
 class KernelHuberRidge(_Regularised):
     """Kernel regression that minimises mean Huber loss + (lam / 2)‖f‖², in the kernel's norm.
 
-    "rbf" is exp(−gamma · squared distance), and "polynomial" is (coef0 + gamma · x·z)^degree.
-    `gamma` is never tuned, since tuning on the rows would void the bound. The fit holds the
-    n × n kernel matrix, and takes up to 10,000 rows. Other settings are as in `HuberRidge`.
+    The fit holds the n × n kernel matrix, and takes up to 10,000 rows.
+
+    Parameters
+    ----------
+    lam : float
+        The penalty λ.
+    epsilon : float
+        The loss is quadratic up to this, in the units of y.
+    fit_intercept : bool
+        Add a constant feature, whose weight is anchored at the interquartile mean of y.
+    intercept_scaling : float
+        That feature's value.
+    bound : str
+        "paper" or "tight". Both are proved, and the second is at most half as large.
+    kernel : str
+        "rbf" is exp(−gamma · squared distance), and "polynomial" is (coef0 + gamma · x·z)^degree.
+    gamma, degree, coef0 : float
+        The kernel's constants. None is tuned, since tuning on the rows would void the bound.
+
+    Examples
+    --------
+    >>> KernelHuberRidge().fit([0, 1, 2], [0, 1, 0]).dual_coef_.shape
+    (3,)
     """
 
     _: KW_ONLY
@@ -106,12 +169,44 @@ class KernelHuberRidge(_Regularised):
     coef0: float = 1.0
 
     def predict(self, X: ArrayLike) -> Floats:
-        """Return one prediction a row."""
+        """Return one prediction a row.
+
+        Parameters
+        ----------
+        X : array-like of shape (rows, columns)
+            The cases' features.
+
+        Returns
+        -------
+        ndarray of shape (rows,)
+            The predictions.
+
+        Examples
+        --------
+        >>> KernelHuberRidge(1e-6).fit([0, 1, 2], [0, 1, 0]).predict([1]).round(2)
+        array([1.])
+        """
         features = self._rows(X)
         return self.intercept_ + self._kernel.product(features, self.points_, self.dual_coef_)
 
     def sensitivity(self, X: ArrayLike) -> Floats:
-        """Return ν = √k(x, x), with the constant feature."""
+        """Return ν = √k(x, x), with the constant feature.
+
+        Parameters
+        ----------
+        X : array-like of shape (rows, columns)
+            The cases' features.
+
+        Returns
+        -------
+        ndarray of shape (rows,)
+            The factor of the bound that belongs to the predicted row.
+
+        Examples
+        --------
+        >>> KernelHuberRidge(fit_intercept=False).fit([0], [1]).sensitivity([5])
+        array([1.])
+        """
         return np.sqrt(self._kernel.diagonal(self._rows(X)) + self._constant**2)
 
     @property

@@ -16,7 +16,24 @@ _ROUNDING = 1e-12  # conformal p-values are fractions that often equal their lim
 
 @dataclass(frozen=True)
 class ScreeningResult:
-    """Which candidates were selected, their p-values, and how the FDR bound holds."""
+    """What a screening found.
+
+    Parameters
+    ----------
+    selected : ndarray of bool
+        Whether each candidate was selected.
+    p_values : ndarray
+        Each candidate's conformal p-value.
+    fdr : float
+        The false discovery rate asked for.
+    method, guarantee : str
+        The method's name, and how that rate holds.
+
+    Examples
+    --------
+    >>> ScreeningResult(np.array([True, False]), np.array([0.01, 0.5]), 0.1, "cfBH", "exact")
+    ScreeningResult(selected=1 of 2, fdr=0.1, guarantee='exact')
+    """
 
     selected: Bools
     p_values: Floats
@@ -24,10 +41,30 @@ class ScreeningResult:
     method: str
     guarantee: str
 
+    def __repr__(self) -> str:
+        counts = f"selected={self.selected.sum()} of {len(self.selected)}"
+        return f"ScreeningResult({counts}, fdr={self.fdr:g}, guarantee={self.guarantee!r})"
+
 
 def benjamini_hochberg(p_values: ArrayLike, fdr: float, *, correction: str = "bh") -> Bools:
-    """Return which hypotheses to reject. "by" (Benjamini–Yekutieli) allows any dependence.
+    """Choose the hypotheses to reject, at a false discovery rate.
 
+    Parameters
+    ----------
+    p_values : array-like
+        One for each hypothesis.
+    fdr : float
+        The rate.
+    correction : str
+        "bh", or "by" (Benjamini–Yekutieli), which allows any dependence.
+
+    Returns
+    -------
+    ndarray of bool
+        True for each rejection.
+
+    Examples
+    --------
     >>> benjamini_hochberg([0.05, 0.5], 0.1)
     array([ True, False])
     """

@@ -36,10 +36,28 @@ def reshuffles(rows: int, epochs: int, seed: int) -> Iterator[Ints]:
 
 @dataclass(eq=False, repr=False)
 class HuberSGD(InterceptLearner):
-    """Linear regression by `epochs` passes of SGD on the Huber loss, starting from zero.
+    """Linear regression by passes of SGD on the Huber loss, starting from zero.
 
-    `fit` refuses a `learning_rate` above 2 / (the largest squared row length), where the bound
-    fails. The intercept starts at the interquartile mean of y.
+    Parameters
+    ----------
+    learning_rate : float
+        The rate η. `fit` refuses one above 2 / (the largest squared row length), where the bound
+        fails.
+    epochs : int
+        The passes over the rows, R.
+    epsilon : float
+        The loss is quadratic up to this, in the units of y.
+    fit_intercept : bool
+        Add a constant feature, whose weight is anchored at the interquartile mean of y.
+    intercept_scaling : float
+        That feature's value.
+    random_state : int or RandomState, optional
+        Seeds the random draws.
+
+    Examples
+    --------
+    >>> HuberSGD(0.1, 99, fit_intercept=False).fit([1, 2], [2, 4]).coef_.round(2)
+    array([2.])
     """
 
     advice = "lower learning_rate, epochs or epsilon"
@@ -53,11 +71,43 @@ class HuberSGD(InterceptLearner):
     random_state: Any = None
 
     def influence(self, X: ArrayLike) -> Floats:
-        """Return Rηρ, how far adding each row could move θ."""
+        """Return Rηρ, how far adding each row could move θ.
+
+        Parameters
+        ----------
+        X : array-like of shape (rows, columns)
+            The cases' features.
+
+        Returns
+        -------
+        ndarray of shape (rows,)
+            The factor of the bound that belongs to the added row.
+
+        Examples
+        --------
+        >>> HuberSGD(0.1, 10, fit_intercept=False).fit([1], [2]).influence([3])
+        array([3.])
+        """
         return self._own_steps(X) + self.added_shift_
 
     def replacement_influence(self, X: ArrayLike) -> Floats:
-        """Return 2Rηρ, how far changing each added row's target could move θ."""
+        """Return 2Rηρ, how far changing each added row's target could move θ.
+
+        Parameters
+        ----------
+        X : array-like of shape (rows, columns)
+            The cases' features.
+
+        Returns
+        -------
+        ndarray of shape (rows,)
+            The factor of the replace-one bound that belongs to the added row.
+
+        Examples
+        --------
+        >>> HuberSGD(0.1, 10, fit_intercept=False).fit([1], [2]).replacement_influence([3])
+        array([6.])
+        """
         return 2 * self._own_steps(X) + self.replaced_shift_
 
     def _own_steps(self, X: ArrayLike) -> Floats:

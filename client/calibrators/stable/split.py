@@ -24,7 +24,29 @@ class _Splitting(IntervalEstimator):
     random_state: Any
 
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
-        """Split the rows, fit, and calibrate."""
+        """Split the rows, fit, and calibrate.
+
+        Parameters
+        ----------
+        X : array-like of shape (rows, columns)
+            The cases' features. A frame, a sparse matrix or NaN reaches a user's own learner as it
+            is.
+        y : array-like of shape (rows,)
+            The targets.
+        sample_weight : array-like of shape (rows,), optional
+            For the learner's `fit`, or a pipeline's last step. Calibration counts each row once.
+
+        Returns
+        -------
+        Self
+            The calibrated estimator.
+
+        Examples
+        --------
+        >>> from fedcp.client.calibrators import HuberRidge
+        >>> len(SplitConformal(HuberRidge()).fit(np.arange(100), np.arange(100)).scores_)
+        30
+        """
         check_fraction(self.alpha, "alpha")
 
         generator, weights = as_generator(self.random_state), None
@@ -41,7 +63,26 @@ class _Splitting(IntervalEstimator):
 
 @dataclass(eq=False, repr=False)
 class SplitConformal(_Splitting, Screening):
-    """Fits any regressor on a random `train_share` of the rows, and scores the rest."""
+    """Fits any regressor on a random `train_share` of the rows, and scores the rest.
+
+    Parameters
+    ----------
+    learner : regressor
+        Any object with `fit` and `predict`. It is copied, and gets the rows as they are given.
+    alpha : float
+        The share of misses allowed.
+    train_share : float
+        The share of the rows that train; the others calibrate.
+    random_state : int or RandomState, optional
+        Seeds the random draws.
+
+    Examples
+    --------
+    >>> from fedcp.client.calibrators import HuberRidge
+    >>> x = np.arange(100)
+    >>> SplitConformal(HuberRidge()).fit(x, x).guarantee_
+    'exact'
+    """
 
     learner: Any
     alpha: float = 0.1
@@ -62,12 +103,47 @@ class SplitConformal(_Splitting, Screening):
         self.guarantee_ = "exact"
 
     def predict(self, X: ArrayLike) -> Floats:
-        """Return the learner's predictions."""
+        """Return the learner's predictions.
+
+        Parameters
+        ----------
+        X : array-like of shape (rows, columns)
+            The cases' features.
+
+        Returns
+        -------
+        ndarray of shape (rows,)
+            The predictions.
+
+        Examples
+        --------
+        >>> from fedcp.client.calibrators import HuberRidge
+        >>> SplitConformal(HuberRidge()).fit(np.arange(20), np.full(20, 7)).predict([3])
+        array([7.])
+        """
         features = self._rows(X)
         return predictions(self.learner_, features)
 
     def predict_interval(self, X: ArrayLike) -> Floats:
-        """Return (rows, 2) intervals."""
+        """Return each prediction ± the conformal quantile of the held-out errors.
+
+        Parameters
+        ----------
+        X : array-like of shape (rows, columns)
+            The cases' features.
+
+        Returns
+        -------
+        ndarray of shape (rows, 2)
+            The lower and upper ends, infinite if the rows are too few.
+
+        Examples
+        --------
+        >>> from fedcp.client.calibrators import HuberRidge
+        >>> model = SplitConformal(HuberRidge(), random_state=0)
+        >>> model.fit(np.zeros(400), np.tile([2, 4], 200)).predict_interval([0]).round()
+        array([[2., 4.]])
+        """
         return around(self.predict(X), conformal_quantile(self.scores_, self.alpha))
 
     def _p_values(self, features: Floats, thresholds: Floats, score: str) -> Floats:
@@ -86,11 +162,31 @@ class SplitConformal(_Splitting, Screening):
 
 @dataclass(eq=False, repr=False)
 class MultiSplitConformal(_Splitting):
-    """Merges `n_splits` split intervals, each at level alpha / 2, by vote.
+    """Merges split intervals, each at level alpha / 2, by vote.
 
-    `vote="majority"` (Solari and Djordjilović) keeps the values in more than half of them.
-    `vote="exchangeable"` (Gasparin and Ramdas) keeps those in more than half of the first k, for
-    every k. The interval spans the values kept. If there are none, it is the median prediction.
+    Parameters
+    ----------
+    learner : regressor
+        Any object with `fit` and `predict`. It is copied, and gets the rows as they are given.
+    alpha : float
+        The share of misses allowed.
+    vote : str
+        "majority" (Solari and Djordjilović) keeps the values in more than half of them.
+        "exchangeable" (Gasparin and Ramdas) keeps those in more than half of the first k, for every
+        k.
+    n_splits : int
+        The number of splits.
+    train_share : float
+        The share of the rows that train; the others calibrate.
+    random_state : int or RandomState, optional
+        Seeds the random draws.
+
+    Examples
+    --------
+    >>> from fedcp.client.calibrators import HuberRidge
+    >>> x = np.arange(100)
+    >>> len(MultiSplitConformal(HuberRidge(), n_splits=3).fit(x, x).splits_)
+    3
     """
 
     learner: Any
@@ -112,7 +208,25 @@ class MultiSplitConformal(_Splitting):
         self.guarantee_ = "exact"
 
     def predict_interval(self, X: ArrayLike) -> Floats:
-        """Return (rows, 2) intervals."""
+        """Return the span of the values that the vote keeps.
+
+        Parameters
+        ----------
+        X : array-like of shape (rows, columns)
+            The cases' features.
+
+        Returns
+        -------
+        ndarray of shape (rows, 2)
+            The lower and upper ends, or the median prediction if no value is kept.
+
+        Examples
+        --------
+        >>> from fedcp.client.calibrators import HuberRidge
+        >>> model = MultiSplitConformal(HuberRidge(), n_splits=3, random_state=0)
+        >>> model.fit(np.zeros(400), np.tile([2, 4], 200)).predict_interval([0]).round()
+        array([[2., 4.]])
+        """
         features = self._rows(X)
         level = check_fraction(self.alpha, "alpha") / 2
         radii = np.array(
