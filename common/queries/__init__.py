@@ -6,16 +6,20 @@ from pydantic import Field
 
 from .base import UNIT, Query, ScoreQuery
 from .counts import LabelCounts, ScoreHistogram
+from .models import GradientSteps, GradientSum, Overconfidence, TrainedScores
 from .pinball import PinballGradient
 from .survey import SurveyQuery
-from .training import FeatureMoments, GradientSteps, PartQuery, RowCount, Split, TrainedScores
+from .training import FeatureMoments, FeatureProducts, PartQuery, RowCount, Split
 
 __all__ = [
     "UNIT",
     "AnyQuery",
     "FeatureMoments",
+    "FeatureProducts",
     "GradientSteps",
+    "GradientSum",
     "LabelCounts",
+    "Overconfidence",
     "PartQuery",
     "PinballGradient",
     "Query",
@@ -34,7 +38,10 @@ AnyQuery = Annotated[
     | SurveyQuery
     | RowCount
     | FeatureMoments
+    | FeatureProducts
+    | GradientSum
     | GradientSteps
+    | Overconfidence
     | TrainedScores,
     Field(discriminator="kind"),
 ]

@@ -1,23 +1,18 @@
-"""The queries of a training run. Each reads one part of a site's rows."""
+"""The parts of a site's rows in a training run, and the queries that describe their features."""
 
 import math
-from typing import Annotated, ClassVar, Literal, Self
+from typing import ClassVar, Literal, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import model_validator
 
-from ..limits import MAX_LOCAL_STEPS, MAX_SITES
-from ..training.features import in_range
-from ..training.model import LARGEST_WEIGHT, Model, Problem
+from ..training.features import Scaling, encode, in_range, input_names, width
+from ..training.model import Problem, row_norms
 from ..validation import Floats, Ints
 from ..values import Fraction, Name, Value
 from .base import UNIT, Query
-from .counts import LabelCounts, ScoreHistogram
-from .pinball import PinballGradient
 
-__all__ = ["FeatureMoments", "GradientSteps", "PartQuery", "RowCount", "Split", "TrainedScores"]
-
-_FLOAT_ERROR = 1e-4  # room for the rounding error of a double-precision sum of clipped gradients
+__all__ = ["FeatureMoments", "FeatureProducts", "PartQuery", "RowCount", "Split"]
 
 
 class Split(Value):
@@ -87,90 +82,45 @@ class FeatureMoments(PartQuery):
         return np.concatenate([np.rint(UNIT * t).astype(np.int64).sum(axis=0) for t in terms])
 
 
-class GradientSteps(PartQuery):
-    """Steps of DP-SGD from `model`. The answer is the sum of their noisy gradients.
+class FeatureProducts(PartQuery):
+    """The Gram matrix: the sum of u uᵀ, where u is a row's inputs and then a 1, over `radius`.
 
-    Each step takes every row (or person) with the chance `rate`, and sums their gradients, each
-    clipped to the norm `clip` and given in units of it. Between steps, a site moves by its entry
-    in `step_sizes`. That comes from a noisy count, never from its exact rows.
+    A longer u is shortened to length 1. Its entries are cut toward zero, to multiples of 1/√UNIT,
+    so u uᵀ is whole in fixed point, and its norm |u|² is at most 1.
     """
 
-    kind: Literal["gradient-steps"] = "gradient-steps"
-    model: Model
-    rate: Annotated[float, Field(ge=1e-6, le=1)]
-    clip: Annotated[float, Field(ge=1e-3, le=1e3)]
-    local_steps: Annotated[int, Field(ge=1, le=MAX_LOCAL_STEPS)] = 1
-    step_sizes: Annotated[
-        dict[Name, Annotated[float, Field(ge=0, le=1e15)]], Field(max_length=MAX_SITES)
-    ] = Field(default_factory=dict)
+    kind: Literal["feature-products"] = "feature-products"
+    scaling: Scaling
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        self.model.check(self.problem)
+        self.scaling.check(self.problem.features)
         return self
 
     @property
-    def length(self) -> int:
-        return len(self.model.weights)
-
-    @property
-    def steps(self) -> int:
-        return self.local_steps
-
-    @property
-    def sensitivity(self) -> float:
-        """The sum is rounded once, which can move each entry by one more unit."""
-        return UNIT * (1 + _FLOAT_ERROR) + math.sqrt(self.length)
-
-    @property
-    def meaning(self) -> str:
-        return (
-            f"How the model's weights should change: clipped gradients, summed over {self.steps} "
-            f"secret sample(s) of about {100 * self.rate:.3g}% of the training rows."
-        )
-
-    def labels(self) -> list[str]:
-        return [f"gradient of weight {number}" for number in range(1, self.length + 1)]
-
-    def weights_at(self, site: str, so_far: Ints) -> Floats:
-        """Return the site's own copy of the weights, after the noisy gradients `so_far`."""
-        moved = np.array(self.model.weights) - self.step_sizes.get(site, 0.0) * (so_far / UNIT)
-        return np.clip(moved, -LARGEST_WEIGHT, LARGEST_WEIGHT)
-
-
-class TrainedScores(PartQuery):
-    """A calibration query, on the scores that `model` gives the calibration rows.
-
-    Its sensitivity holds for any weights, since a row's score depends on no other row.
-    """
-
-    part: ClassVar[str] = "calibration"
-    kind: Literal["trained-scores"] = "trained-scores"
-    model: Model
-    query: Annotated[LabelCounts | ScoreHistogram | PinballGradient, Field(discriminator="kind")]
-
-    @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        self.model.check(self.problem)
-        if self.query.task != self.problem.task:
-            raise ValueError("the query and the model are for different tasks")
-        return self
+    def radius(self) -> float:
+        """A little under the usual length of a row, to which each feature adds about 1 squared."""
+        return math.sqrt(0.75 * (len(self.problem.features) + 1))
 
     @property
     def length(self) -> int:
-        return self.query.length
-
-    @property
-    def steps(self) -> int:
-        return self.query.steps
+        return (width(self.problem.features) + 1) ** 2
 
     @property
     def sensitivity(self) -> float:
-        return self.query.sensitivity
+        return self.problem.task.rows_per_person * UNIT
 
     @property
     def meaning(self) -> str:
-        return f"{self.query.meaning} Only rows that did not train the model count."
+        return "Sums that tell how the features vary together. No label is read."
 
     def labels(self) -> list[str]:
-        return self.query.labels()
+        names = [*input_names(self.problem.features), "1"]
+        return [f"sum of {first} × {second}, scaled" for first in names for second in names]
+
+    def total(self, raw: Floats) -> Ints:
+        inputs = encode(self.problem.features, self.scaling, raw)
+        rows = np.column_stack([inputs, np.ones(len(raw))])
+        lengths = np.maximum(row_norms(rows), self.radius)
+        whole = np.trunc(rows * (math.sqrt(UNIT) / lengths[:, None]))
+        return (whole.T @ whole).astype(np.int64).ravel()  # exact, as every sum is below 2⁵³

@@ -13,9 +13,20 @@ from pydantic import AfterValidator, Field, model_validator
 from ..validation import Floats
 from ..values import Name, Value
 
-__all__ = ["MAX_CATEGORIES", "Feature", "Features", "Scaling", "encode", "in_range", "width"]
+__all__ = [
+    "MAX_CATEGORIES",
+    "MOST_WHITENED",
+    "Feature",
+    "Features",
+    "Scaling",
+    "encode",
+    "in_range",
+    "input_names",
+    "width",
+]
 
 MAX_CATEGORIES = 1_000
+MOST_WHITENED = 200  # inputs; the square of this many numbers travels in every round
 _MAX_FEATURES = 10_000
 _FURTHEST = 8.0  # standard deviations from the mean, for an input
 
@@ -63,6 +74,12 @@ class Scaling(Value):
 def width(features: Sequence[Feature]) -> int:
     """Return the number of a model's inputs."""
     return sum(len(feature.categories) or 1 for feature in features)
+
+
+def input_names(features: Sequence[Feature]) -> list[str]:
+    """Name the columns of `encode`."""
+    numbers = [feature.name for feature in features if feature.range]
+    return numbers + [f"[{f.name} is {category}]" for f in features for category in f.categories]
 
 
 def in_range(features: Sequence[Feature], raw: Floats) -> Floats:

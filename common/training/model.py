@@ -19,16 +19,20 @@ __all__ = [
     "Model",
     "ModelKind",
     "Problem",
+    "Weight",
     "forward",
     "initial_weights",
     "layers_of",
+    "row_norms",
     "rowwise_product",
     "softmax",
+    "whiten",
 ]
 
 LARGEST_WEIGHT = 1e3  # with bounded inputs, a built-in network then cannot overflow
 
 Layer = tuple[Floats, Floats]
+Weight = Annotated[float, Field(ge=-LARGEST_WEIGHT, le=LARGEST_WEIGHT)]
 ModelKind = Literal["logistic", "mlp", "custom"]
 Hidden = Annotated[tuple[Annotated[int, Field(ge=1, le=4096)], ...], Field(max_length=8)]
 
@@ -64,10 +68,7 @@ class Model(Value):
     network: ModelKind
     hidden: Hidden = ()
     scaling: Scaling
-    weights: Annotated[
-        tuple[Annotated[float, Field(ge=-LARGEST_WEIGHT, le=LARGEST_WEIGHT)], ...],
-        Field(min_length=1, max_length=MAX_ANSWER_LENGTH),
-    ]
+    weights: Annotated[tuple[Weight, ...], Field(min_length=1, max_length=MAX_ANSWER_LENGTH)]
 
     def check(self, problem: Problem) -> None:
         self.scaling.check(problem.features)
@@ -78,9 +79,17 @@ class Model(Value):
 
     def logits(self, problem: Problem, inputs: Floats) -> Floats:
         """Run a built-in network."""
-        return forward(layers_of(np.array(self.weights), problem.layer_sizes(self.hidden)), inputs)[
-            -1
-        ]
+        return forward(self.layers(problem), inputs)[-1]
+
+    def layers(self, problem: Problem) -> list[Layer]:
+        """Return a built-in network's matrices and biases."""
+        return layers_of(np.array(self.weights), problem.layer_sizes(self.hidden))
+
+    def with_weights(self, *parts: Floats) -> Self:
+        """Return this model with other weights, given in order, and held within their bounds."""
+        weights = np.concatenate([part.ravel() for part in parts])
+        bounded = np.clip(weights, -LARGEST_WEIGHT, LARGEST_WEIGHT)
+        return self.model_copy(update={"weights": tuple(bounded.tolist())})
 
 
 def layers_of(weights: Floats, sizes: Sequence[int]) -> list[Layer]:
@@ -115,6 +124,21 @@ def rowwise_product(rows: Floats, matrix: Floats) -> Floats:
     if len(rows) == 1:  # NumPy sums a lone long row in pieces
         return rowwise_product(np.repeat(rows, 2, axis=0), matrix)[:1]
     return np.einsum("ri,oi->ro", np.ascontiguousarray(rows), np.ascontiguousarray(matrix))
+
+
+def row_norms(rows: Floats) -> Floats:
+    """Return each row's length, rounded alike wherever the row stands."""
+    if len(rows) == 1:
+        return row_norms(np.repeat(rows, 2, axis=0))[:1]
+    rows = np.ascontiguousarray(rows)
+    return np.sqrt(np.einsum("ri,ri->r", rows, rows))
+
+
+def whiten(whitening: Sequence[float], inputs: Floats) -> Floats:
+    """Pass the inputs through a square layer, if there is one."""
+    if not whitening:
+        return inputs
+    return forward(layers_of(np.array(whitening), [inputs.shape[1]] * 2), inputs)[-1]
 
 
 def initial_weights(problem: Problem, hidden: tuple[int, ...]) -> Floats:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -21,21 +21,57 @@ from .planning import as_tables, plan_training
 __all__ = ["Training", "train"]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Training:
-    """The shared model, each site's calibration of it, and the report.
+    """What `train` returns.
 
-    The report's `sites` entry describes exact rows. A real server never sees it.
+    Attributes
+    ----------
+    model : TrainedModel
+        The shared model.
+    sites : dict of TrainedCalibration
+        Each site's own result, by its name.
+    report : dict
+        Settings, costs and thresholds. Its entry `sites` describes exact rows, which a real
+        server never sees.
+
+    Examples
+    --------
+    >>> x = np.linspace(-1, 1, 400)
+    >>> result = train({"a": {"x": x, "label": x > 0}}, epsilon=8, training_rounds=5, seed=0)
+    >>> result
+    Training(sites=1, model='logistic', epsilon=8)
+    >>> result.evaluate({"a": {"x": [-0.7, 0.7], "label": [False, True]}})["a"]["accuracy"]
+    1.0
     """
 
     model: TrainedModel
     sites: dict[str, TrainedCalibration]
     report: dict[str, Any]
 
+    def __repr__(self) -> str:
+        network, epsilon = self.model.model.network, self.report["settings"]["epsilon"]
+        return f"Training(sites={len(self.sites)}, model={network!r}, epsilon={float(epsilon):g})"
+
     def evaluate(
         self, held_out: Mapping[str, Any], *, label_column: str | None = None, seed: int = 0
     ) -> dict[str, dict[str, Any]]:
-        """Return each site's accuracy, coverage and set size, on rows that the run did not use."""
+        """Measure each site's result, on rows that the run did not use.
+
+        Parameters
+        ----------
+        held_out : mapping
+            From a site's name to its table of features and labels.
+        label_column : str, optional
+            The labels' column, if it is not `label`.
+        seed : int
+            Fixes the draws of a randomised score.
+
+        Returns
+        -------
+        dict
+            For each site, `accuracy`, `coverage`, `mean_size` and more.
+        """
         tables = as_tables(held_out)
         if strangers := sorted(set(tables) - set(self.sites)):
             raise InputError(
@@ -47,7 +83,12 @@ class Training:
         }
 
     def save(self, folder: PathLike) -> None:
-        """Write report.json, report.html, model.json and sites/<site>.json."""
+        """Write report.json, report.html, model.json and sites/<site>.json.
+
+        Parameters
+        ----------
+        folder : path-like
+        """
         from ...server.jobs.train.page import write_report
 
         save_sites(folder, self.sites)
@@ -65,11 +106,31 @@ def train(
 ) -> Training:
     """Train one model and calibrate every site, with the real protocol and site code.
 
-    Each site is a data frame, or a mapping from names to columns. `settings` are those of
-    `simulate`, such as `epsilon` and `alpha`, and those of training, such as `model` and `drop`;
-    docs/training.md describes them. In-process, a `seed` swaps all cryptographic randomness for a
-    repeatable one, which protects nobody, and `drop_at` names the round in which a site is lost.
+    Parameters
+    ----------
+    sites : mapping
+        From a site's name to its table: a data frame, or a mapping from names to columns. The
+        column `label` holds the classes, and the others are features.
+    runtime : {"inprocess", "grpc", "superlink"}
+    drop_at : mapping, optional
+        The round in which a site is lost, in process.
+    seed : int, optional
+        In process, it swaps all cryptographic randomness for a repeatable one, which protects
+        nobody.
+    progress : callable, optional
+        Called with the rounds done and the rounds expected.
+    **settings
+        `adapt=True` has each site refit the shared model. The others are those of `simulate`, such
+        as `epsilon` and `alpha`; of the features (`features`, `drop`, `classes`, `ranges`,
+        `categories`, `label_column`, `person_column`); and of training, such as `model`, `module`
+        and `training_rounds`. docs/training.md describes them.
 
+    Returns
+    -------
+    Training
+
+    Examples
+    --------
     >>> rng = np.random.default_rng(0)
     >>> x = rng.normal(size=(3, 1000))
     >>> sites = {name: {"x": x[i], "label": x[i] + rng.normal(size=1000) > 0}
@@ -100,7 +161,7 @@ def train(
         name: _describe(result, planned.rows[name]) for name, result in results.items()
     }
     warn_of_infinite(calibrations)
-    return Training(next(iter(results.values())).model, results, report)
+    return Training(replace(next(iter(results.values())).model, refit=None), results, report)
 
 
 def _describe(result: TrainedCalibration, rows: FeatureRows) -> dict[str, Any]:
@@ -108,5 +169,6 @@ def _describe(result: TrainedCalibration, rows: FeatureRows) -> dict[str, Any]:
     return result.calibration.summary() | {
         "rows": calibration,
         "training_rows": training,
+        "comparison": result.comparison and result.comparison.summary(),
         "label_counts": np.bincount(rows.labels, minlength=len(result.classes)).tolist(),
     }

@@ -1,14 +1,12 @@
 """The rows behind a training run's queries, and the site's finishing step."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
-from typing import TYPE_CHECKING, Self, cast
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from ....common.conformal.inputs import ClassPositions
 from ....common.errors import ProtocolError, RefusalError
 from ....common.files.atomic import PathLike
 from ....common.jobs.train import TrainingOutcome
@@ -16,22 +14,28 @@ from ....common.privacy.floating import SecureUniform, Uniform
 from ....common.queries import (
     UNIT,
     FeatureMoments,
+    FeatureProducts,
     GradientSteps,
+    GradientSum,
+    Overconfidence,
     PartQuery,
     Query,
     RowCount,
     Split,
     TrainedScores,
 )
+from ....common.queries.models import ModelQuery
 from ....common.tables import ReadOptions, Table
 from ....common.training.features import Scaling, encode
-from ....common.training.model import Model, Problem
+from ....common.training.model import Model, Problem, whiten
 from ....common.training.modules import require_torch
 from ....common.validation import Floats, Ints
 from ..calibrate.dataset import ScoreDataset
 from .assignment import Assigner, Parts, site_secret
+from .model import TrainedModel
 from .rows import FeatureRows
-from .trained import TrainedCalibration, TrainedModel
+from .scores import scored
+from .trained import TrainedCalibration
 
 if TYPE_CHECKING:
     from .gradients import ClippedGradients
@@ -41,22 +45,11 @@ __all__ = ["TrainingDataset"]
 _LARGEST_PERSON = 2**26  # entries in the gradients of one person's rows, which are held at once
 
 
-@dataclass(frozen=True, eq=False)
-class _Drawn:
-    """Stands in for a generator, to give a randomised score each row's own number."""
-
-    values: Floats
-
-    def random(self, shape: tuple[int, ...]) -> Floats:
-        return self.values.reshape(shape)
-
-
 class TrainingDataset:
     """Every query carries its split and its model, so a restart loses nothing but caches.
 
     `module` is the owner's name for a custom module, and `kept` a real site's file for its split.
-    `rng` replaces the cryptographic sampling,
-    in simulation only.
+    `rng` replaces the cryptographic sampling, in simulation only.
     """
 
     def __init__(
@@ -103,7 +96,7 @@ class TrainingDataset:
             raise RefusalError(f"this site does not serve {query.kind} queries")
         if query.problem != self.problem:
             raise RefusalError("the query's classes, score or features differ from this site's")
-        if isinstance(query, GradientSteps | TrainedScores):
+        if isinstance(query, ModelQuery):
             self._check_model(query.model)
 
     def scope(self, query: Query) -> tuple[str, str]:
@@ -115,30 +108,25 @@ class TrainingDataset:
             return query.query.total(self.scores(query.split, query.model).rows, site, so_far)
         if isinstance(query, GradientSteps):
             return self._step(query, query.weights_at(site, so_far))
-        assert isinstance(query, FeatureMoments | RowCount)
+        if isinstance(query, GradientSum | Overconfidence):
+            return self._on_all_rows(query)
+        assert isinstance(query, FeatureMoments | FeatureProducts | RowCount)
         parts = self.parts(query.split)
-        if isinstance(query, FeatureMoments):
+        if not isinstance(query, RowCount):
             return query.total(parts.raw[parts.training])
         return np.array([UNIT * len(parts.sizes)], dtype=np.int64)
 
     def finish(self, outcome: TrainingOutcome, site: str) -> TrainedCalibration:
         """Return the site's calibration of the final model. It sends nothing, and costs nothing."""
-        from ..calibrate.finishing.finish import finish
+        from .finishing import finish_training
 
         if outcome.problem != self.problem:
             raise ProtocolError("the result's classes, score or features differ from this site's")
         self._check_model(outcome.model)
-        parts, scores = self.parts(outcome.split), self.scores(outcome.split, outcome.model)
+        parts = self.parts(outcome.split)
         self._assigner.forget()
-        if outcome.calibration.settings.guarantee == "approximate":
-            # The training labels sharpen the label mix. The proved bound does without them, since
-            # the model depends on them.
-            labels = parts.labels[parts.training]
-            counts = np.bincount(labels, minlength=self.problem.task.groups)
-            scores = replace(scores, label_counts=counts.astype(np.float64))
-        model = TrainedModel(self.problem, outcome.model, self._custom)
-        calibration = finish(outcome.calibration, site, scores)
-        return TrainedCalibration(model, calibration, (len(parts.training), len(parts.calibration)))
+        shared = TrainedModel(self.problem, outcome.model, self._custom)
+        return finish_training(outcome, site, shared, parts)
 
     def _check_model(self, model: Model) -> None:
         if model.network == "custom":
@@ -153,14 +141,25 @@ class TrainingDataset:
         """An empty sample sums to zero, and gets its noise like any other."""
         parts, model = self.parts(query.split), query.model
         sampled = self._uniform.random(len(parts.sizes)) < query.rate
-        batch = parts.training[np.repeat(sampled, parts.sizes)]
-        inputs, labels = self._inputs(parts, model.scaling)[batch], parts.labels[batch]
+        batch = np.repeat(sampled, parts.sizes)
+        inputs = self._inputs(parts, model.scaling, ())[batch]
+        labels = parts.labels[parts.training[batch]]
         gradients = self._gradients(model.network == "custom", model.hidden)
         total = gradients.total(weights, query.clip, inputs, labels, parts.sizes[sampled])
         return np.rint(total * (UNIT / query.clip)).astype(np.int64)
 
-    def _encode(self, parts: Parts, scaling: Scaling) -> Floats:
-        return encode(self.problem.features, scaling, parts.raw)
+    def _on_all_rows(self, query: GradientSum | Overconfidence) -> Ints:
+        parts, model = self.parts(query.split), query.model
+        inputs = self._inputs(parts, model.scaling, query.whitening)
+        labels = parts.labels[parts.training]
+        if isinstance(query, Overconfidence):
+            return query.total(inputs, labels)
+        gradients = self._gradients(model.network == "custom", model.hidden)
+        weights = np.array(model.weights)
+        return gradients.rounded_total(weights, query.clip, inputs, labels, parts.sizes)
+
+    def _encode(self, parts: Parts, scaling: Scaling, whitening: tuple[float, ...]) -> Floats:
+        return whiten(whitening, encode(self.problem.features, scaling, parts.raw[parts.training]))
 
     def _network(self, custom: bool, hidden: tuple[int, ...]) -> "ClippedGradients":
         from .gradients import BuiltInNetwork, ClippedGradients
@@ -171,9 +170,4 @@ class TrainingDataset:
 
     def _score(self, parts: Parts, model: Model) -> ScoreDataset:
         trained = TrainedModel(self.problem, model, self._custom)
-        return ScoreDataset.from_outputs(
-            self.problem.task,
-            trained.probabilities(parts.raw[parts.calibration]),
-            ClassPositions.of(parts.labels[parts.calibration]),
-            rng=cast(np.random.Generator, _Drawn(parts.draws)),
-        )
+        return scored(self.problem.task, trained.probabilities(parts.raw[parts.calibration]), parts)

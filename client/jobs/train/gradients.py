@@ -3,7 +3,7 @@
 All of it runs in double precision, which keeps a sum's rounding error far below the clip.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from typing import Any, Protocol
 
@@ -13,7 +13,8 @@ from opacus.grad_sample.linear import compute_linear_grad_sample
 from opacus.optimizers import DPOptimizer
 from torch import nn
 
-from ....common.training.model import forward, layers_of, rowwise_product, softmax
+from ....common.queries import UNIT
+from ....common.training.model import forward, layers_of, row_norms, rowwise_product, softmax
 from ....common.validation import Floats, Ints
 
 __all__ = ["BuiltInNetwork", "ClippedGradients", "rows_at_a_time"]
@@ -83,13 +84,35 @@ class ClippedGradients:
         self, weights: Floats, clip: float, inputs: Floats, labels: Ints, sizes: Ints
     ) -> Floats:
         """Sum the units' clipped gradients. The units' rows are consecutive, `sizes` of each."""
-        total, starts = np.zeros(len(weights)), np.concatenate([[0], np.cumsum(sizes)])
+        total = np.zeros(len(weights))
+        for samples in self._chunks(weights, inputs, labels, sizes):
+            total += self._finite_sum(samples, clip)
+        return total
+
+    def rounded_total(
+        self, weights: Floats, clip: float, inputs: Floats, labels: Ints, sizes: Ints
+    ) -> Ints:
+        """Clip each unit's gradient, round it to fixed point in units of `clip`, and then sum."""
+        total = np.zeros(len(weights), dtype=np.int64)
+        for samples in self._chunks(weights, inputs, labels, sizes):
+            gradients = np.hstack([s.detach().reshape(len(s), -1).numpy() for s in samples])
+            with np.errstate(over="ignore"):
+                norms = row_norms(gradients)
+            gradients[~np.isfinite(norms)] = 0
+            gradients *= UNIT / np.fmax(norms, clip)[:, None]
+            total += np.rint(gradients, out=gradients).sum(axis=0).astype(np.int64)  # exact
+        return total
+
+    def _chunks(
+        self, weights: Floats, inputs: Floats, labels: Ints, sizes: Ints
+    ) -> Iterator[list[torch.Tensor]]:
+        """Yield each parameter's gradients, for a few units at a time."""
+        starts = np.concatenate([[0], np.cumsum(sizes)])
         chunk = max(rows_at_a_time(len(weights)) // sizes.max(initial=1), 1)
         for first, end in pairwise([*range(0, len(sizes), chunk), len(sizes)]):
             rows = slice(starts[first], starts[end])
             samples = self._network.row_gradients(weights, inputs[rows], labels[rows])
-            total += self._finite_sum(_by_unit(samples, sizes[first:end]), clip)
-        return total
+            yield _by_unit(samples, sizes[first:end])
 
     def _finite_sum(self, samples: list[torch.Tensor], clip: float) -> Floats:
         total = self._clipped_sum(samples, clip)

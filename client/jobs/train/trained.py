@@ -1,112 +1,61 @@
-"""A trained model, a site's calibration of it, and their files."""
+"""A site's calibration of a trained model, and its file."""
 
-from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, Self
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
 from ....common.conformal.inputs import ClassPositions
-from ....common.errors import InputError
 from ....common.files.atomic import PathLike
 from ....common.files.documents import open_document, write_document
 from ....common.tables import ReadOptions, Table, as_table
 from ....common.tables.columns import read_labels
-from ....common.training.features import encode
-from ....common.training.model import Model, Problem, softmax
-from ....common.training.modules import require_torch
-from ....common.validation import Bools, Floats
+from ....common.validation import Bools
 from ...applying import Columns, Predictor, Use, class_columns
 from ...calibration import Calibration
-from .rows import read_features
+from .comparison import Comparison
+from .model import TrainedModel
 
-if TYPE_CHECKING:
-    from .custom import CustomModule
-
-__all__ = ["TrainedCalibration", "TrainedModel", "load_predictor"]
-
-_CHUNK = 4096  # rows
+__all__ = ["TrainedCalibration", "load_predictor"]
 
 
-@dataclass(frozen=True, eq=False)
-class TrainedModel:
-    """A table here is a data frame, or a mapping from names to columns. Only a custom model needs
-    torch."""
-
-    problem: Problem
-    model: Model
-    custom: "CustomModule | None" = field(default=None, repr=False)
-    simulated_noise: bool = False  # a seeded run's model, which is not private
-
-    @property
-    def classes(self) -> tuple[str, ...]:
-        """The order of the columns of `predict_proba`."""
-        return self.problem.task.classes
-
-    def predict_proba(self, table: Any) -> Floats:
-        """Return each row's probability of each class: (rows, classes)."""
-        return self.probabilities(read_features(as_table(table), self.problem.features))
-
-    def probabilities(self, raw: Floats) -> Floats:
-        """A row on which a custom module fails or overflows gets even probabilities."""
-        logits = np.empty((len(raw), len(self.classes)))
-        for start in range(0, len(raw), _CHUNK):
-            inputs = encode(self.problem.features, self.model.scaling, raw[start : start + _CHUNK])
-            logits[start : start + _CHUNK] = self._logits(inputs)
-        logits[~(np.abs(logits) < 1e300).all(axis=1)] = 0
-        return softmax(logits)
-
-    def _logits(self, inputs: Floats) -> Floats:
-        if self.model.network != "custom":
-            return self.model.logits(self.problem, inputs)
-        if self.custom is None:
-            raise InputError("this model is a custom module; name it with --module, as in training")
-        return self.custom.logits(np.array(self.model.weights), inputs)
-
-    def with_module(self, module: str | None) -> Self:
-        """Return this model with its custom module built, if one is named."""
-        if module is None:
-            return self
-        if self.model.network != "custom":
-            raise InputError(f"--module applies to custom models, not {self.model.network}")
-        require_torch()
-        from .custom import CustomModule
-
-        custom, saved = CustomModule(module, self.problem), len(self.model.weights)
-        if custom.size != saved:
-            raise InputError(f"{module} has {custom.size:,} weights, and the model has {saved:,}")
-        return replace(self, custom=custom)
-
-    def save(self, path: PathLike) -> None:
-        write_document(path, "model", self.document())
-
-    def document(self) -> dict[str, Any]:
-        return {
-            "problem": self.problem.model_dump(),
-            "model": self.model.model_dump(),
-            "simulated_noise": self.simulated_noise,
-        }
-
-    @classmethod
-    def load(cls, path: PathLike, *, module: str | None = None) -> Self:
-        """Open model.json. A custom model needs `module`: a file never names code to run."""
-        with open_document(path, "model") as saved:
-            model = cls.from_document(saved)
-        return model.with_module(module)
-
-    @classmethod
-    def from_document(cls, saved: dict[str, Any]) -> Self:
-        problem, model = Problem.checked(**saved["problem"]), Model.checked(**saved["model"])
-        model.check(problem)
-        return cls(problem, model, simulated_noise=bool(saved["simulated_noise"]))
-
-
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class TrainedCalibration:
-    """All that one site needs to go from features to prediction sets."""
+    """All that one site needs to go from features to prediction sets.
+
+    Attributes
+    ----------
+    model : TrainedModel
+        The shared model or, with `adapt`, this site's refit of it.
+    calibration : Calibration
+        The thresholds, their guarantee, and what the run cost.
+    rows : tuple of int, or None
+        How many of the site's rows trained, and how many calibrated.
+    comparison : Comparison or None
+        The size of the sets beside training alone, with a `verdict`. Like `rows`, it is left out
+        of a file that ε covers.
+
+    Examples
+    --------
+    >>> import fedcp
+    >>> x = np.linspace(-1, 1, 400)
+    >>> sites = {"a": {"x": x, "label": np.where(x > 0, "high", "low")}}
+    >>> site = fedcp.train(sites, epsilon=8, training_rounds=5, adapt=True, seed=0).sites["a"]
+    >>> site
+    TrainedCalibration(site='a', model='logistic', adapted, guarantee='exact')
+    >>> site.classes, site.predict_set({"x": [0.9]})
+    (('high', 'low'), array([[ True, False]]))
+    """
 
     model: TrainedModel
     calibration: Calibration
-    rows: tuple[int, int] | None = None  # that trained, and that calibrated
+    rows: tuple[int, int] | None = None
+    comparison: Comparison | None = None
+
+    def __repr__(self) -> str:
+        own, network = self.calibration, self.model.model.network
+        model = f"model={network!r}{', adapted' if self.model.refit else ''}"
+        return f"TrainedCalibration(site={own.site!r}, {model}, guarantee={own.guarantee!r})"
 
     @property
     def classes(self) -> tuple[str, ...]:
@@ -114,7 +63,20 @@ class TrainedCalibration:
         return self.model.classes
 
     def predict_set(self, table: Any, *, keep_top: bool = False, seed: int | None = None) -> Bools:
-        """Return which classes are in each row's set: (rows, classes)."""
+        """Return which classes are in each row's set. A set may be empty.
+
+        Parameters
+        ----------
+        table : data frame, or mapping from names to columns
+        keep_top : bool
+            Always include the likeliest class.
+        seed : int, optional
+            Fixes the draws of a randomised score.
+
+        Returns
+        -------
+        ndarray of bool, of shape (rows, classes)
+        """
         probabilities = self.model.predict_proba(table)
         return self.calibration.predict_set(probabilities, keep_top=keep_top, seed=seed)
 
@@ -126,7 +88,20 @@ class TrainedCalibration:
         keep_top: bool = False,
         seed: int | None = None,
     ) -> dict[str, Any]:
-        """Return `accuracy`, `coverage`, `mean_size` and more, on rows that the run did not use."""
+        """Measure the model and its sets, on rows that the run did not use.
+
+        Parameters
+        ----------
+        table, keep_top, seed
+            As for `predict_set`. The table holds labels too.
+        label_column : str, optional
+            Their column, if it is not `label`.
+
+        Returns
+        -------
+        dict
+            `accuracy`, `coverage`, `mean_size` and more.
+        """
         table = as_table(table)
         labels = read_labels(table, ReadOptions(label=label_column), self.classes)
         probabilities = self.model.predict_proba(table)
@@ -137,8 +112,8 @@ class TrainedCalibration:
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """The calibration's warnings."""
-        return self.calibration.notes
+        """The calibration's warnings, and the verdict beside training alone."""
+        return self.calibration.notes + ((self.comparison.verdict,) if self.comparison else ())
 
     def with_privacy(self, privacy: dict[str, float], *, simulated_noise: bool = False) -> Self:
         """Return a copy that states what the run cost this site."""
@@ -147,22 +122,47 @@ class TrainedCalibration:
         return replace(self, model=model, calibration=calibration)
 
     def save(self, path: PathLike) -> None:
+        """Write the model and its calibration as JSON, whole or not at all.
+
+        Parameters
+        ----------
+        path : path-like
+        """
         body = {"calibration": self.calibration.document(), **self.model.document()}
         if self.calibration.stays_at_site:  # ε covers any other file, and no exact count
             body["rows"] = self.rows
-        version, private = self.calibration.format_version, self.calibration.stays_at_site
+            body["comparison"] = self.comparison and self.comparison.summary()
+        version = max(self.calibration.format_version, self.model.format_version)
+        private = self.calibration.stays_at_site
         write_document(path, "trained-calibration", body, version=version, private=private)
 
     @classmethod
     def load(cls, path: PathLike, *, module: str | None = None) -> Self:
-        """Open sites/<site>.json. A custom model needs `module`."""
+        """Open a site's file, such as sites/<site>.json.
+
+        Parameters
+        ----------
+        path : path-like
+        module : str, optional
+            A custom model's module, as in training.
+
+        Returns
+        -------
+        TrainedCalibration
+        """
         with open_document(path, "trained-calibration", newest=2) as saved:
             model = TrainedModel.from_document(saved)
             calibration = Calibration.from_document(saved["calibration"])
             if calibration.task != model.problem.task:
                 raise ValueError("its model and its calibration are for different tasks")
             rows = saved.get("rows") and (int(saved["rows"][0]), int(saved["rows"][1]))
-        return cls(model.with_module(module), calibration, rows)
+            sizes = saved.get("comparison")
+            comparison = sizes and Comparison(
+                float(sizes["size"]),
+                float(sizes["alone"]),
+                None if sizes["adapted"] is None else float(sizes["adapted"]),
+            )
+        return cls(model.with_module(module), calibration, rows, comparison)
 
 
 def load_predictor(path: PathLike) -> Predictor:
