@@ -25,6 +25,10 @@ def _training(text: str) -> Any:
     return Option(help=text, rich_help_panel="Training")
 
 
+def _dp_sgd(text: str) -> Any:
+    return Option(help=text, rich_help_panel="Local DP-SGD, which any of these selects")
+
+
 def _feature_flags(
     features: Annotated[
         list[str] | None, _feature("The columns to use; all others by default.", "A,B")
@@ -72,12 +76,12 @@ def _recipe_flags(
     training_share: Annotated[
         float | None, _training("The share of rows that train; the rest calibrate.")
     ] = None,
-    training_rounds: Annotated[int | None, _training("Rounds of FedAvg.")] = None,
-    training_steps: Annotated[int | None, _training("Steps of DP-SGD in each round.")] = None,
-    sample_rate: Annotated[float | None, _training("A row's chance to be in a step.")] = None,
-    learning_rate: Annotated[float | None, _training("Follows the noise if omitted.")] = None,
-    momentum: Annotated[float | None, _training("The server's momentum.")] = None,
-    clip: Annotated[float | None, _training("The largest norm of one row's gradient.")] = None,
+    training_rounds: Annotated[int | None, _training("Follows the noise if omitted.")] = None,
+    training_steps: Annotated[int | None, _dp_sgd("Steps of DP-SGD in each round.")] = None,
+    sample_rate: Annotated[float | None, _dp_sgd("A row's chance to be in a step.")] = None,
+    learning_rate: Annotated[float | None, _dp_sgd("Follows the noise if omitted.")] = None,
+    momentum: Annotated[float | None, _dp_sgd("The server's momentum.")] = None,
+    clip: Annotated[float | None, _dp_sgd("The largest norm of one row's gradient.")] = None,
 ) -> dict[str, Any]:
     given = dict(locals()) | {"hidden": options.number_list(hidden, "--hidden")}
     return {name: value for name, value in given.items() if value is not None}
@@ -115,6 +119,9 @@ def train(
     The files need a label column; other columns are features. Classes, categories and ranges that
     you do not declare are taken from the files. Writes DIR/report.html, DIR/report.json,
     DIR/model.json and DIR/sites/<site>.json. Needs PyTorch and Opacus.
+
+    With --adapt, each site refits the shared model on its own rows, which usually gives smaller
+    sets. That model stays at the site.
     """
     from ...common.tables import read_site_tables
     from ...common.training.modules import require_torch
@@ -178,6 +185,9 @@ def _print(result: "Training", out: Path) -> None:
                 for name, r in results.items()
             ),
         )
+    for name, site in result.sites.items():
+        if site.comparison:
+            say(f"{name}: {site.comparison.verdict}")
     calibrations = {name: site.calibration for name, site in result.sites.items()}
     print_simulation(Simulation(calibrations, report), out)
 

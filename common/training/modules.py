@@ -1,11 +1,15 @@
 """The optional dependency on torch, and the modules that owners install."""
 
+import random
 import runpy
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
+import numpy as np
 from pydantic import AfterValidator
 
 from ..errors import FedcpError, InputError
@@ -47,7 +51,7 @@ def load_module(name: str, problem: Problem) -> "nn.Module":
     """Build the module that `name` gives as `package.module:function` or `file.py:function`.
 
     This runs code, so `name` must come from this machine's owner, never from a message or a saved
-    file. The function gets the numbers of inputs and classes. It runs under a fixed seed, so that
+    file. The function gets the numbers of inputs and classes. It runs under fixed seeds, so that
     whatever is not trained is the same at every site.
     """
     require_torch()
@@ -59,8 +63,7 @@ def load_module(name: str, problem: Problem) -> "nn.Module":
             f"a module is named as package.module:function or file.py:function, not {name!r}"
         )
     try:
-        with torch.random.fork_rng(devices=[]):
-            torch.manual_seed(0)
+        with _fixed_seeds():
             names = (
                 runpy.run_path(source) if source.endswith(".py") else vars(import_module(source))
             )
@@ -77,6 +80,23 @@ def load_module(name: str, problem: Problem) -> "nn.Module":
     if not (abs(weights_of(module)) <= LARGEST_WEIGHT).all():
         raise InputError(f"the weights of {name} must start within ±{LARGEST_WEIGHT:g}")
     return module
+
+
+@contextmanager
+def _fixed_seeds() -> Iterator[None]:
+    """Seed the global generators of torch, NumPy and Python, and put them back after."""
+    import torch
+
+    numpy_state, python_state = np.random.get_state(), random.getstate()  # noqa: NPY002
+    try:
+        with torch.random.fork_rng(devices=[]):
+            torch.manual_seed(0)
+            np.random.seed(0)  # noqa: NPY002
+            random.seed(0)
+            yield
+    finally:
+        np.random.set_state(numpy_state)  # noqa: NPY002
+        random.setstate(python_state)
 
 
 def trainable(module: "nn.Module") -> list[Any]:

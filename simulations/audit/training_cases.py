@@ -8,7 +8,10 @@ from ...client.jobs.train.rows import FeatureRows
 from ...common.conformal.task import Task
 from ...common.queries import (
     FeatureMoments,
+    FeatureProducts,
     GradientSteps,
+    GradientSum,
+    Overconfidence,
     RowCount,
     ScoreHistogram,
     Split,
@@ -27,6 +30,7 @@ _TRAINING, _CALIBRATION = Split(run=RUN, share=1 - 1e-12), Split(run=RUN, share=
 _MODEL = Model(
     network="logistic", scaling=Scaling(means=(0,), deviations=(1,)), weights=(-30, 30, 0, 0)
 )
+_NARROW = Scaling(means=(0,), deviations=(0.1,))  # every row is then longer than the radius
 
 
 def training_cases() -> Iterator[Case]:
@@ -39,6 +43,15 @@ def training_cases() -> Iterator[Case]:
         _steps(rows, rate=1, steps=2), "local steps, secure share", *by_row, sites=17, honest=1
     )
     yield Case(_steps(people, rate=0.5, steps=1), "sampled, one person", *by_person)
+    products = FeatureProducts(problem=people, split=_TRAINING, scaling=_NARROW)
+    yield Case(products, "one person", *by_person)
+    summed = GradientSum(problem=rows, split=_TRAINING, model=_MODEL, whitening=(9, 0), clip=0.01)
+    yield Case(summed, "whitened, secure sum", *by_row, sites=3, honest=2)
+    summed = GradientSum(problem=people, split=_TRAINING, model=_MODEL, clip=0.01)
+    yield Case(summed, "one person", *by_person)
+    # The whitening makes the model sure at every temperature, and wrong about the added rows.
+    sure = Overconfidence(problem=people, split=_TRAINING, model=_MODEL, whitening=(1000, 0))
+    yield Case(sure, "one person", *by_person)
     scores = TrainedScores(
         problem=people,
         split=_CALIBRATION,

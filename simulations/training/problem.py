@@ -31,9 +31,13 @@ def infer_problem(
     ranges: Mapping[str, Sequence[float]],
     categories: Mapping[str, Sequence[Any]],
     classes: Sequence[Any] | None,
+    categorical: Collection[str],
     **scoring: Any,
 ) -> tuple[Problem, list[str]]:
-    """Return the problem, and the names of the public settings that were read off the rows."""
+    """Return the problem, and the names of the public settings that were read off the rows.
+
+    The columns in `categorical` hold categories, unless they are given a range or have too many.
+    """
     first, inferred = next(iter(tables)), {}
     if classes is None:
         classes = _classes(tables, require_role(first, reading, "label"))
@@ -46,7 +50,8 @@ def infer_problem(
     for name in columns:
         bounds, names = ranges.get(name), [str(value) for value in categories.get(name, ())]
         if bounds is None and not names:
-            if name not in categories and holds_numbers(tables, name):
+            coded = name in categorical and len(texts_in(tables, name)) <= _MOST_CATEGORIES
+            if name not in categories and not coded and holds_numbers(tables, name):
                 bounds, inferred["ranges"] = _range(tables, name), True
             else:
                 names, inferred["categories"] = _categories(tables, name), True

@@ -2,6 +2,7 @@
 
 import warnings
 from copy import deepcopy
+from typing import Any
 
 import numpy as np
 import torch
@@ -20,6 +21,22 @@ __all__ = ["CustomModule"]
 _LARGEST_BLOCK = 128  # rows
 
 
+class _CopiedOutput(nn.Module):
+    """A layer whose output may be changed in place, which Opacus's hooks on it would forbid."""
+
+    def __init__(self, layer: nn.Module) -> None:
+        super().__init__()
+        self._modules["wrapped"] = layer
+
+    def __getattr__(self, name: str) -> Any:
+        layer = super().__getattr__("wrapped")
+        return layer if name == "wrapped" else getattr(layer, name)
+
+    def forward(self, *args: Any, **kwargs: Any) -> Any:
+        output = self.wrapped(*args, **kwargs)
+        return output.clone() if torch.is_tensor(output) else output
+
+
 class CustomModule:
     """The checks catch mistakes. They are no proof: the owner vouches for the module."""
 
@@ -29,9 +46,10 @@ class CustomModule:
         self.size = len(weights_of(self.module))
         self._inputs, self._classes = problem.layer_sizes(())
         self._block = min(rows_at_a_time(self.size), _LARGEST_BLOCK)
+        twin = load_module(name, problem)
         try:
             with torch.random.fork_rng(devices=[]):
-                self._probe()
+                self._probe(twin)
         except Exception as error:  # the owner's code may raise anything
             raise InputError(f"the module {name} cannot be trained privately: {error}") from None
 
@@ -64,7 +82,13 @@ class CustomModule:
         return logits
 
     def _attach(self) -> None:
-        self._hooked = GradSampleModule(deepcopy(self.module).train(), loss_reduction="sum")
+        module = deepcopy(self.module)
+        for path, layer in list(module.named_modules(remove_duplicate=False))[1:]:
+            holder = isinstance(layer, nn.ParameterList | nn.ParameterDict)
+            if trainable(layer) and not holder and not list(layer.children()):
+                parent, _, name = path.rpartition(".")
+                setattr(module.get_submodule(parent), name, _CopiedOutput(layer))
+        self._hooked = GradSampleModule(module.train(), loss_reduction="sum")
 
     def _of_block(self, weights: Floats, inputs: Floats, labels: Ints) -> list[torch.Tensor]:
         """Repeat the rows to fill a block: BLAS rounds a row by the shape of its batch."""
@@ -80,7 +104,7 @@ class CustomModule:
             raise ValueError("every weight must be used, on rows along the first dimension")
         return [sample[: len(labels)] for sample in samples]
 
-    def _probe(self) -> None:
+    def _probe(self, twin: nn.Module) -> None:
         if faults := ModuleValidator.validate(self.module.train()):
             raise faults[0]
         rng = np.random.default_rng(0)
@@ -90,18 +114,26 @@ class CustomModule:
         inputs, others = rng.uniform(0, 1, (2, 5, self._inputs))
         others[2] = inputs[2]
         for training in (False, True):
-            first, second = (self._seeded(rows, training) for rows in (inputs, others))
+            first, second = (_seeded(self.module, rows, training) for rows in (inputs, others))
             if first.shape != (len(inputs), self._classes):
                 raise ValueError(f"it must return {self._classes} logits for each row")
             if not np.allclose(first[2], second[2], rtol=1e-9, atol=1e-12, equal_nan=True):
                 raise ValueError("its output for a row depends on the other rows, or on past calls")
+        _set_weights(twin, weights)
+        outputs = (_seeded(module, inputs, False) for module in (self.module, twin))
+        if not np.allclose(next(outputs), next(outputs), rtol=1e-9, atol=1e-12, equal_nan=True):
+            raise ValueError(
+                "its frozen weights differ each time that it is built, so they would differ "
+                "between sites; give their generator a seed"
+            )
         self._attach()
         self._of_block(weights, inputs, np.ones(len(inputs), dtype=np.int64))
 
-    def _seeded(self, inputs: Floats, training: bool) -> Floats:
-        torch.manual_seed(0)
-        with torch.no_grad():
-            return self.module.train(training)(torch.tensor(inputs)).numpy()
+
+def _seeded(module: nn.Module, inputs: Floats, training: bool) -> Floats:
+    torch.manual_seed(0)
+    with torch.no_grad():
+        return module.train(training)(torch.tensor(inputs)).numpy()
 
 
 def _set_weights(module: nn.Module, weights: Floats) -> None:

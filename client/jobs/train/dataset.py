@@ -123,10 +123,11 @@ class TrainingDataset:
         if outcome.problem != self.problem:
             raise ProtocolError("the result's classes, score or features differ from this site's")
         self._check_model(outcome.model)
-        parts = self.parts(outcome.split)
-        self._assigner.forget()
         shared = TrainedModel(self.problem, outcome.model, self._custom)
-        return finish_training(outcome, site, shared, parts)
+        try:
+            return finish_training(outcome, site, shared, self.parts(outcome.split))
+        finally:
+            self._assigner.forget()
 
     def _check_model(self, model: Model) -> None:
         if model.network == "custom":

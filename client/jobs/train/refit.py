@@ -109,7 +109,7 @@ class _Rows:
             pull[:, 1:] += (errors @ self.design).reshape(len(fits), -1)
             return value, (pull * unit).ravel()
 
-        options = {"maxiter": 100, "ftol": 1e-5}
+        options = {"maxiter": 100, "ftol": 1e-5 if len(used) == 1 else 1e-4}  # folds may be rough
         found = minimize(loss, (start / unit).ravel(), jac=True, method="L-BFGS-B", options=options)
         return found.x.reshape(start.shape) * unit
 
