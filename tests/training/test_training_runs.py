@@ -124,10 +124,10 @@ def test_a_second_run_adds_its_cost_until_the_site_refuses():
 
 @pytest.mark.parametrize(
     ("aggregation", "lost_in"),
-    [("secure", 0), ("secure", 1), ("secure", 6), ("plain", 6), ("secure", 15)],
+    [("plain", 6), *(("secure", lost_in) for lost_in in (0, 1, 2, 6, 15, 17))],
 )
 def test_a_run_survives_the_loss_of_a_site(aggregation, lost_in):
-    """Round 0 counts, 1 scales, 2 to 13 train, and 14 and 15 calibrate."""
+    """Round 0 counts, 1 scales, 2 whitens, 3 to 14 train, 15 tempers, and 16 and 17 calibrate."""
     sites, tests = draw_sites(1500, mixes=FOUR), draw_sites(2000, seed=1)
     result = train(sites, aggregation=aggregation, drop_at={"west": lost_in}, **QUICK)
     assert list(result.report["dropped"]) == ["west"]
@@ -135,7 +135,7 @@ def test_a_run_survives_the_loss_of_a_site(aggregation, lost_in):
     for name, measured in result.evaluate(tests).items():
         assert measured["coverage"] == pytest.approx(0.9, abs=0.05)
         # Only a round of calibration is asked again at an extra cost, and that cost is shown.
-        assert (result.sites[name].calibration.privacy["epsilon"] > 3) == (lost_in == 15)
+        assert (result.sites[name].calibration.privacy["epsilon"] > 3) == (lost_in == 17)
 
 
 def test_too_few_sites_for_a_secure_sum_end_the_run():

@@ -76,8 +76,9 @@ def predict_probabilities(
 def _inputs_and_labels(batch: Any) -> tuple[Any, Any]:
     inputs, labels, *_ = (*batch, None) if isinstance(batch, tuple | list) else (batch, None)
     if labels is None and isinstance(inputs, Mapping):
-        if key := next((key for key in _LABEL_KEYS if key in inputs), None):
-            return {name: value for name, value in inputs.items() if name != key}, inputs[key]
+        for key in _LABEL_KEYS:
+            if key in inputs:
+                return {name: value for name, value in inputs.items() if name != key}, inputs[key]
     return inputs, labels
 
 
