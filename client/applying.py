@@ -56,6 +56,7 @@ class Use:
     keep_top: bool = False
     p_values: bool = False
     probabilities: bool = False
+    bounds: tuple[float, float] | None = None
     seed: int | None = None
     module: str | None = None  # a saved file never picks the code that runs it
 
@@ -106,6 +107,8 @@ def open_for(saved: PathLike, cases: PathLike, use: Use) -> tuple[Predictor, Tab
     predictor = getattr(home, "load_predictor", _OnOutputs.load)(saved)
     table, reading = read_table(cases, use.reading), use.reading
     calibration = getattr(predictor, "calibration", None)
+    if use.bounds and not (calibration and calibration.task.is_regression):
+        raise InputError("--bounds applies to the intervals of fedcp simulate or fedcp site")
     if calibration is not None:
         reading = reading_for(table, reading, calibration.reading)
     table = chosen_rows(table, use.site, reading)
@@ -230,6 +233,8 @@ class _OnOutputs:
         )
         if use.alpha is not None:
             calibration = calibration.at_alpha(use.alpha)
+        if use.bounds:
+            calibration = calibration.with_bounds(*use.bounds)
         if calibration.threshold == np.inf:
             message = (
                 "a threshold is infinite, for lack of rows, so its sets or intervals are trivial"

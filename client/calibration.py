@@ -10,9 +10,10 @@ from numpy.typing import ArrayLike
 from ..common.conformal.cutoffs import cutoff_metrics, least_risk
 from ..common.conformal.estimators import outputs_of
 from ..common.conformal.inputs import as_probabilities, class_position, from_risks, is_one_column
-from ..common.conformal.metrics import interval_metrics, set_metrics, shares_by
+from ..common.conformal.metrics import interval_metrics, set_metrics, shares_by, sharpness_metrics
 from ..common.conformal.rows import as_case_groups, as_truth
 from ..common.conformal.scores import as_outputs, class_scores
+from ..common.conformal.shapes import ErrorShape
 from ..common.conformal.task import Task
 from ..common.errors import InputError
 from ..common.files.atomic import PathLike
@@ -104,7 +105,7 @@ class Calibration:
     class_alpha: dict[str, float] = field(default_factory=dict)
     positive: str | None = None
     rules_in: bool = False
-    adaptation: LabelWeights | None = None
+    adaptation: LabelWeights | ErrorShape | None = None
     columns: tuple[str, ...] = ()  # a data frame's names for classes that are known by position
     reading: Mapping[str, Any] = field(default_factory=dict)  # how its file named the columns
     fingerprint: Fingerprint = ()
@@ -317,8 +318,11 @@ class Calibration:
             raise InputError("this is a classification calibration; use predict_set")
         checked = self._outputs(predictions)
         radius, middle = self.thresholds[self._kinds(groups, checked)], checked.mean(axis=1)
-        lower = np.minimum(checked[:, 0] - radius, middle)
-        intervals = np.column_stack([lower, np.maximum(checked[:, -1] + radius, middle)])
+        below = above = radius
+        if isinstance(self.adaptation, ErrorShape):
+            below, above = radius * self.adaptation.distances(middle)
+        lower = np.minimum(checked[:, 0] - below, middle)
+        intervals = np.column_stack([lower, np.maximum(checked[:, -1] + above, middle)])
         return intervals.clip(*self.task.target_bounds) if self.task.target_bounds else intervals
 
     def evaluate(
@@ -346,6 +350,7 @@ class Calibration:
         dict
             `coverage`, `mean_size` and more. A cut-off adds `sensitivity`, `specificity`, `ppv`,
             `npv` and `flagged_share`, each with an interval such as `ppv_interval`.
+            Intervals add `interval_score`, `fifth_coverage` and `worst_fifth_coverage`.
         """
         checked = self._outputs(outputs)
         if self.estimator is not None:
@@ -355,6 +360,7 @@ class Calibration:
         if self.task.is_regression:
             intervals = self.predict_interval(checked, groups=groups)
             metrics = interval_metrics(intervals, known)
+            metrics |= sharpness_metrics(intervals, known, checked.mean(axis=1), self.alpha)
             covered = (intervals[:, 0] <= known) & (known <= intervals[:, 1])
         else:
             sets = self.predict_set(checked, groups=groups, keep_top=keep_top, seed=seed)
@@ -400,6 +406,21 @@ class Calibration:
         if self.class_alpha:
             asked["target_class_coverage"] = {k: 1 - v for k, v in self.class_alpha.items()}
         return asked
+
+    def with_bounds(self, low: float, high: float) -> Self:
+        """Return a copy whose intervals are clipped to what a target can be.
+
+        Parameters
+        ----------
+        low, high : float
+            Either may be infinite. They replace any earlier bounds.
+
+        Returns
+        -------
+        Calibration
+        """
+        task = Task.checked(**self.task.model_dump() | {"target_bounds": (low, high)})
+        return replace(self, task=task)
 
     def with_privacy(self, privacy: dict[str, float], *, simulated_noise: bool = False) -> Self:
         """Return a copy that states what the run cost this site."""
@@ -452,7 +473,8 @@ class Calibration:
             raise InputError("its table of thresholds does not fit its alphas and classes")
         adaptation = None
         if "adaptation" in saved:
-            adaptation = LabelWeights.checked(**saved["adaptation"])
+            kind = ErrorShape if task.is_regression else LabelWeights
+            adaptation = kind.checked(**saved["adaptation"])
             if not adaptation.suits(task):
                 raise InputError("its adaptation does not fit its task")
         return cls(

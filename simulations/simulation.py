@@ -279,6 +279,12 @@ def simulate(
     )
     check_run(task, settings, baselines=runtime == "inprocess")
     job = CalibrateJob.checked(task=task, settings=settings)
+    if (
+        adapt
+        and task.is_regression
+        and any(s.label_counts is not None for s in rows.sites.values())
+    ):
+        raise InputError("adapt cannot be combined with label counts of a regression's target")
     rng = generator(seed)
     data, columns = in_one_column_order(rows.sites, task)
     datasets = datasets_of(data, task, rng or np.random.default_rng())

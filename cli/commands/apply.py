@@ -32,8 +32,9 @@ def _use_flags(
     module: Annotated[
         str | None, Option(help="The owner's torch module, as given to fedcp train.")
     ] = None,
+    bounds: options.Bounds = None,
 ) -> dict[str, Any]:
-    return dict(locals())
+    return dict(locals()) | {"bounds": options.bounds_of(bounds)}
 
 
 @options.grouped(use=_use_flags, reading=options.output_flags)

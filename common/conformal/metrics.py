@@ -8,7 +8,9 @@ import numpy as np
 from ..errors import InputError
 from ..validation import Bools, Floats, Ints
 
-__all__ = ["interval_metrics", "set_metrics", "shares_by"]
+__all__ = ["interval_metrics", "set_metrics", "shares_by", "sharpness_metrics"]
+
+_FIFTHS = ("lowest", "second", "middle", "fourth", "highest")
 
 
 def set_metrics(sets: Bools, labels: Ints | Floats, classes: Sequence[str]) -> dict[str, Any]:
@@ -34,6 +36,25 @@ def interval_metrics(intervals: Floats, targets: Ints | Floats) -> dict[str, Any
     widths = np.maximum(intervals[:, 1] - intervals[:, 0], 0)
     covered = (intervals[:, 0] <= targets) & (targets <= intervals[:, 1])
     return _summary(covered, widths) | {"infinite_share": float(np.mean(np.isinf(widths)))}
+
+
+def sharpness_metrics(
+    intervals: Floats, targets: Ints | Floats, predictions: Floats, alpha: float
+) -> dict[str, Any]:
+    """Return the interval score, and the coverage in each fifth of the predictions.
+
+    The score (Gneiting and Raftery, 2007) is the width, plus 2/α times the distance by which a
+    target is missed. Equal predictions share a fifth, so a fifth may be empty and left out.
+    """
+    lower, upper = intervals.T
+    missed = np.maximum(lower - targets, 0) + np.maximum(targets - upper, 0)
+    edges = np.quantile(predictions, np.arange(1, 5) / 5, method="inverted_cdf")
+    fifths = shares_by(missed == 0, edges.searchsorted(predictions), _FIFTHS)
+    return {
+        "interval_score": float(np.mean(upper - lower + 2 / alpha * missed)),
+        "worst_fifth_coverage": min(fifths.values()),
+        "fifth_coverage": fifths,
+    }
 
 
 def _summary(covered: Bools, sizes: Floats) -> dict[str, Any]:

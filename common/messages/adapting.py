@@ -4,12 +4,14 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
+from ..conformal.calibrators import either
+from ..conformal.shapes import ErrorShape
 from ..conformal.task import Task
 from ..errors import InputError
 from ..values import Name, Value
 from .settings import Settings
 
-__all__ = ["NO_MIX", "LabelTotals", "check_adapted"]
+__all__ = ["NO_MIX", "LabelTotals", "LearntShape", "check_adapted"]
 
 NO_MIX = "adapt needs the model's training mix: give training_mix, or join other sites"
 
@@ -29,12 +31,22 @@ class LabelTotals(Value):
         return len(self.counts) == len(task.classes) > 0
 
 
+class LearntShape(Value):
+    """DP-FedAvg's answer; None where the noise drowned the rows. `sites` had a part in it."""
+
+    kind: Literal["learnt-shape"] = "learnt-shape"
+    shape: ErrorShape | None = None
+    worth: _Size = 0.0  # the number of rows that would tell as much with no noise
+    sites: tuple[Name, ...]
+
+    def suits(self, task: Task) -> bool:
+        return task.score == "absolute"
+
+
 def check_adapted(task: Task, settings: Settings) -> None:
     """Refuse what cannot be combined with `adapt`, and say why."""
     if not settings.adapt:
         return
-    if task.is_regression:
-        raise InputError("adapt is not available for regression")
     methods = ("auto", "dp-fedavg", "local") if task.is_regression else ("auto", "local")
     conflicts = {
         "a threshold for each class, or a cut-off, which no label mix affects": (
@@ -47,7 +59,7 @@ def check_adapted(task: Task, settings: Settings) -> None:
         "a high-probability guarantee, whose proof needs a score that was fixed beforehand": (
             settings.guarantee != "approximate"
         ),
-        f"the method {settings.method}: for this task it takes {' or '.join(methods)}": (
+        f"the method {settings.method}: here it takes {either(methods)}": (
             settings.method not in methods
         ),
         "bins, as it releases no table of scores": settings.bins is not None,

@@ -8,7 +8,7 @@ from ..conformal.ranks import RankScale
 from ..conformal.task import Task
 from ..queries.counts import Edges
 from ..values import Name, Value
-from .adapting import LabelTotals
+from .adapting import LabelTotals, LearntShape
 from .settings import Settings
 
 __all__ = ["Outcome", "Quantile", "Quantiles", "ScoreTable"]
@@ -46,7 +46,10 @@ class Outcome(Value):
 
     task: Task
     settings: Settings
-    release: Annotated[ScoreTable | Quantiles | LabelTotals, Field(discriminator="kind")] | None
+    release: (
+        Annotated[ScoreTable | Quantiles | LabelTotals | LearntShape, Field(discriminator="kind")]
+        | None
+    )
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -61,7 +64,7 @@ class Outcome(Value):
             len(quantile.weights) != groups for quantile in release.sites.values()
         ):
             raise ValueError("each site needs a weight for every group")
-        if isinstance(release, LabelTotals) and not (
+        if isinstance(release, LabelTotals | LearntShape) and not (
             self.settings.adapt and release.suits(self.task)
         ):
             raise ValueError("the release does not suit the task and its settings")

@@ -8,6 +8,7 @@ from .base import UNIT, Query, ScoreQuery
 from .counts import LabelCounts, ScoreHistogram
 from .models import GradientSteps, GradientSum, Overconfidence, TrainedScores
 from .pinball import PinballGradient
+from .shapes import PredictionHistogram, PredictionQuery, ShapeGradient
 from .survey import SurveyQuery
 from .training import FeatureMoments, FeatureProducts, PartQuery, RowCount, Split
 
@@ -22,10 +23,13 @@ __all__ = [
     "Overconfidence",
     "PartQuery",
     "PinballGradient",
+    "PredictionHistogram",
+    "PredictionQuery",
     "Query",
     "RowCount",
     "ScoreHistogram",
     "ScoreQuery",
+    "ShapeGradient",
     "Split",
     "SurveyQuery",
     "TrainedScores",
@@ -35,6 +39,8 @@ AnyQuery = Annotated[
     LabelCounts
     | ScoreHistogram
     | PinballGradient
+    | PredictionHistogram
+    | ShapeGradient
     | SurveyQuery
     | RowCount
     | FeatureMoments

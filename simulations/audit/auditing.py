@@ -10,7 +10,7 @@ import numpy as np
 from ...client.site.ledger import Ledger
 from ...common.errors import FedcpError, FedcpWarning, InputError
 from ...common.messages.settings import Privacy
-from ...common.queries import AnyQuery, PartQuery, ScoreQuery, SurveyQuery
+from ...common.queries import AnyQuery, PartQuery, PredictionQuery, ScoreQuery, SurveyQuery
 from ...common.training.modules import require_torch
 from ...common.validation import check_choice, check_count, check_fraction
 from ...server.federation import Progress
@@ -92,7 +92,7 @@ def cases_of(queries: Iterable[str] | None = None) -> list[Case]:
     names = [queries] if isinstance(queries, str) else list(queries or _QUERIES)
     kinds = tuple(_QUERIES[check_choice(name, "query", _QUERIES)] for name in names)
     cases: list[Case] = []
-    if any(issubclass(kind, ScoreQuery) for kind in kinds):
+    if any(issubclass(kind, ScoreQuery | PredictionQuery) for kind in kinds):
         cases += score_cases()
     if SurveyQuery in kinds:
         from .survey_cases import survey_cases

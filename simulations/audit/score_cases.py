@@ -7,8 +7,15 @@ import numpy as np
 
 from ...client.jobs.calibrate.dataset import ScoreDataset
 from ...common.conformal.ranks import RankScale
+from ...common.conformal.shapes import ErrorShape
 from ...common.conformal.task import Task
-from ...common.queries import LabelCounts, PinballGradient, ScoreHistogram
+from ...common.queries import (
+    LabelCounts,
+    PinballGradient,
+    PredictionHistogram,
+    ScoreHistogram,
+    ShapeGradient,
+)
 from .case import CAP, PERSON_ROWS, SITE, Case
 
 __all__ = ["score_cases"]
@@ -39,6 +46,20 @@ def score_cases() -> Iterator[Case]:
     steps = _pinball(rows, local_steps=3, step_sizes=(1e-3, 1e-3), site_counts={SITE: (2, 2)})
     # With local steps, a site's own noise must meet the claim, even inside a secure sum.
     yield Case(steps, "local steps, secure share", *by_row, sites=17, honest=1)
+    yield from _shape_cases()
+
+
+def _shape_cases() -> Iterator[Case]:
+    """The added rows lie past the last knot, where φ is longest, and far above the prediction."""
+    shape = ErrorShape(knots=(0, 1), below=(1, 1), above=(1, 2))
+    for variant, cap, extra in (("one row", 1, 1), ("one person", CAP, PERSON_ROWS)):
+        task = Task(score="absolute", score_range=(0, 1), rows_per_person=cap)
+        rows = np.array([[0.5, 0.4]] + [[1e12, 1e300]] * extra)
+        persons = np.minimum(np.arange(len(rows)), 1)
+        absent = ScoreDataset.from_outputs(task, *rows[:1].T, persons=persons[:1])
+        present = ScoreDataset.from_outputs(task, *rows.T, persons=persons)
+        yield Case(PredictionHistogram(task=task, edges=(1,)), variant, absent, present)
+        yield Case(ShapeGradient(task=task, shape=shape, tail=0.05), variant, absent, present)
 
 
 def _neighbours(task: Task) -> tuple[ScoreDataset, ScoreDataset]:

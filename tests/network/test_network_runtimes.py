@@ -57,6 +57,15 @@ def test_grpc_gives_the_same_thresholds_as_direct_calls():
     assert_same(sites, "grpc", score="absolute", method="dp-fedavg", rows_per_person=2, finish=True)
 
 
+def test_an_adapted_regression_between_processes_equals_direct_calls():
+    rng, sites = np.random.default_rng(0), {}
+    for name in "abc":
+        predictions = rng.uniform(1, 10, 300)
+        sites[name] = predictions, predictions * rng.lognormal(0, 0.5, 300)
+    how = {"adapt": True, "method": "dp-fedavg", "rounds": 4, "bounds": (0, math.inf)}
+    assert_same(sites, "grpc", score="absolute", **how)
+
+
 def test_superlink_gives_the_same_thresholds_and_pages_and_is_seen_to_fail(tmp_path, monkeypatch):
     """Two sites and one round, since each message starts a process."""
     (tmp_path / "sitecustomize.py").write_text(BRISK_POLLS)

@@ -6,8 +6,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fedcp.common.conformal.ranks import RankScale
-from fedcp.common.conformal.rows import ScoredRows
+from fedcp.common.conformal.rows import KeptRows, ScoredRows
+from fedcp.common.conformal.shapes import ErrorShape
 from fedcp.common.conformal.task import Task
+from fedcp.common.queries import PredictionHistogram, ShapeGradient
 from fedcp.common.queries import UNIT, LabelCounts, PinballGradient, ScoreHistogram
 
 SCORES = st.sampled_from([0.0, 0.25, 0.5, 1.0]) | st.floats(0, 1)
@@ -107,3 +109,42 @@ def test_removing_a_person_removes_at_most_the_cap_and_nobody_else(persons):
     everyone, without = kept(persons >= 0), kept(persons != persons[0])
     assert without < everyone
     assert everyone - without == set(scores[persons == persons[0]][:2])
+
+
+NUMBERS = st.sampled_from([0.0, 5e-324, 1.0, 1.7e308, -1.7e308]) | st.floats(-9, 9)
+
+
+@st.composite
+def prediction_queries(draw):
+    task = Task(score="absolute", score_range=(0, 1), rows_per_person=draw(st.integers(1, 3)))
+    knots = sorted(draw(st.sets(NUMBERS, min_size=1, max_size=4)))
+    if draw(st.booleans()):
+        return PredictionHistogram(task=task, edges=knots)
+    sides = st.tuples(*[st.sampled_from([1e-250, 0.5, 3.0, 1e250])] * len(knots))
+    shape = ErrorShape(knots=knots, below=draw(sides), above=draw(sides))
+    return ShapeGradient(task=task, shape=shape, tail=draw(st.floats(1e-9, 0.5)))
+
+
+@settings(max_examples=150)
+@given(prediction_queries(), st.lists(st.tuples(NUMBERS, NUMBERS), min_size=1, max_size=8))
+def test_one_person_moves_a_query_on_predictions_by_at_most_the_sensitivity(query, rows):
+    others, everyone = rows[1:], rows[1:] + rows[:1] * query.task.rows_per_person
+    before, after = (
+        query.total(KeptRows.of(query.task, *np.reshape(each, (-1, 2)).T))
+        for each in (others, everyone)
+    )
+    assert (after.dtype, after.shape) == (np.int64, (query.length,))
+    assert np.linalg.norm(after - before) <= query.sensitivity
+
+
+def test_the_shape_gradient_equals_its_formula_and_reaches_its_sensitivity():
+    task = Task(score="absolute", score_range=(0, 1))
+    shape = ErrorShape(knots=(0, 4), below=(1, 1), above=(1, 16))
+    query = ShapeGradient(task=task, shape=shape, tail=0.2)
+    inside, beyond, far = (
+        query.total(KeptRows.of(task, [prediction], [target])) / UNIT
+        for prediction, target in ((1, 2.9), (1, 3.1), (9, -1e9))
+    )
+    assert inside == pytest.approx([0.15, 0.05, 0.15, 0.05], abs=1e-5)
+    assert beyond == pytest.approx([0.15, 0.05, -0.6, -0.2], abs=1e-5)
+    assert np.linalg.norm(far) == pytest.approx(query.sensitivity / UNIT, abs=1e-5)

@@ -5,16 +5,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ....common.conformal.descent import ROUNDS, ShapeDescent, tail_share
 from ....common.conformal.mixes import nonnegative_counts
 from ....common.conformal.rows import KeptRows, ScoredRows
+from ....common.conformal.shapes import ErrorShape
+from ....common.conformal.task import Task
 from ....common.errors import ProtocolError
-from ....common.messages.adapting import NO_MIX, LabelTotals, check_adapted
+from ....common.messages.adapting import NO_MIX, LabelTotals, LearntShape, check_adapted
 from ....common.messages.outcome import Outcome
+from ....common.queries import UNIT, ShapeGradient
 from ....common.validation import Floats, Ints
 from ...calibration import Calibration
 from ...reweighting import LabelWeights
 from .dataset import ScoreDataset
-from .finishing.alone import alpha_levels, conformal_ranks
+from .finishing.alone import alpha_levels, conformal_ranks, order_statistics
 from .finishing.label_mix import label_mix
 from .finishing.notes import notes_on
 
@@ -25,15 +29,21 @@ _EXACT_IF_SUMMED = (
     "If the site's cases are exchangeable and independent of other sites', and the server "
     "published the sum that it got, mean coverage is at least 1 − α."
 )
+_NEAR = (
+    "If the site's cases are exchangeable, coverage is near 1 − α. It is not exact, as the rows "
+    "that set the level also had a part in the federation's shape."
+)
 _ROUNDING = 1e-12  # added to a threshold, so that a case tied with it stays inside
+_FEWEST_MISSES = 8  # expected among a group's rows, before half can be spared to fit a shape
 _CHUNK = 2**22  # scores held at a time
 
 
 class _Score(NamedTuple):
-    adaptation: LabelWeights
+    adaptation: LabelWeights | ErrorShape
     rows: KeptRows  # those that may set its level
     guarantee: str
     statement: str
+    notes: tuple[str, ...] = ()
 
 
 def adapted(outcome: Outcome, site: str, dataset: ScoreDataset) -> Calibration:
@@ -41,9 +51,13 @@ def adapted(outcome: Outcome, site: str, dataset: ScoreDataset) -> Calibration:
     task, settings = dataset.task, outcome.settings
     release = None if settings.method == "local" or task.training_mix else outcome.release
     check_adapted(task, settings)
-    if not isinstance(release, LabelTotals | None) or dataset.kept is None:
+    assert dataset.kept is not None
+    if not isinstance(release, LabelTotals | LearntShape | None):
         raise ProtocolError("the result is not that of an adapted run")
-    score = _reweighted(release, site, dataset, dataset.kept)
+    if isinstance(release, LearntShape) or (release is None and task.is_regression):
+        score = _shaped(release, site, dataset, dataset.kept, settings.alpha)
+    else:
+        score = _reweighted(release, site, dataset, dataset.kept)
     alphas, tables, floors = alpha_levels([settings.alpha]), [], []
     for kind in range(max(len(task.case_groups), 1)):
         rows = score.rows.take(score.rows.kinds == kind) if task.case_groups else score.rows
@@ -66,13 +80,17 @@ def adapted(outcome: Outcome, site: str, dataset: ScoreDataset) -> Calibration:
         statement=score.statement + " This holds within each group." * bool(task.case_groups),
         stays_at_site=True,
         own_weight=1.0,
+        notes=score.notes,
     )
     notes = notes_on(calibration, outcome.model_copy(update={"release": None}), site)
     return dataset.labelled(replace(calibration, notes=notes), settings)
 
 
-def _thresholds(adaptation: LabelWeights, rows: KeptRows, ranks: Ints) -> Floats:
-    """Return the scores at these ranks, for each candidate label: (ranks, classes)."""
+def _thresholds(adaptation: LabelWeights | ErrorShape, rows: KeptRows, ranks: Ints) -> Floats:
+    """Return the scores at these ranks: (ranks, 1), or a column for each candidate label."""
+    if isinstance(adaptation, ErrorShape):
+        scores = np.sort(adaptation.reaches(rows.outputs[:, 0], rows.truth).max(axis=0))
+        return order_statistics(scores, ranks)[:, None] * (1 + _ROUNDING)
     count, classes = rows.outputs.shape
     table, finite = np.full((len(ranks), classes), np.inf), ranks <= count
     step, labels = max(_CHUNK // max(count, 1), 1), rows.truth.astype(np.int64)
@@ -112,3 +130,36 @@ def _other_labels(dataset: ScoreDataset, reference: Floats) -> Floats | float:
     nobody = ScoredRows(np.empty(0), np.empty(0, dtype=np.int64), dataset.task.groups)
     mix = label_mix(replace(dataset, rows=nobody), 1e9 * reference / reference.sum())
     return mix.rows * mix.shares
+
+
+def _shaped(
+    learnt: LearntShape | None, site: str, dataset: ScoreDataset, rows: KeptRows, alpha: float
+) -> _Score:
+    """Take the federation's shape, unless the site can fit a better one on half of its rows."""
+    task, count, notes = dataset.task, len(rows.truth), []
+    promise = ("approximate", _NEAR) if learnt and site in learnt.sites else ("exact", _EXACT)
+    can_split = count * alpha >= _FEWEST_MISSES * max(len(task.case_groups), 1)
+    if learnt and learnt.shape and (learnt.worth > count / 2 or not can_split):
+        return _Score(learnt.shape, rows, *promise)
+    if learnt:
+        notes.append("The federation's shape is too noisy to help, so this site did not use it.")
+        if site in learnt.sites:  # that choice rests on releases in which these rows had a part
+            promise = "approximate", _NEAR.partition(" It is")[0]
+    if not can_split:
+        notes.append("There are too few rows to fit a shape, so the radius is constant.")
+        constant = ErrorShape(knots=(0,), below=(1,), above=(1,))
+        return _Score(constant, rows, *promise, tuple(notes))
+    fitting = np.random.default_rng(0).permutation(count) < count // 2  # it looks at no row
+    shape = _own_shape(task, rows.take(fitting), tail_share(alpha))
+    return _Score(shape, rows.take(~fitting), *promise, tuple(notes))
+
+
+def _own_shape(task: Task, rows: KeptRows, tail: float) -> ErrorShape:
+    """Run the federation's descent on these rows alone, with no noise."""
+    predictions = rows.outputs[:, 0]
+    radius = np.quantile(np.abs(rows.truth - predictions), 1 - 2 * tail, method="higher")
+    radius = float(np.clip(radius or task.bounds[1] - task.bounds[0], 1e-200, 1e200))
+    descent = ShapeDescent(predictions, len(predictions), radius, tail)
+    for _ in range(ROUNDS):
+        descent.step(ShapeGradient(task=task, shape=descent.shape, tail=tail).total(rows) / UNIT)
+    return descent.shape

@@ -18,7 +18,7 @@ from ....common.conformal.scores import as_outputs
 from ....common.conformal.task import Task
 from ....common.errors import InputError, RefusalError
 from ....common.messages.settings import Settings
-from ....common.queries import Query, ScoreQuery
+from ....common.queries import PredictionQuery, Query, ScoreQuery
 from ....common.validation import Floats, Ints, as_vector
 from ...calibration import Calibration
 from ...fingerprints import Fingerprint, fingerprint_of
@@ -88,12 +88,14 @@ class ScoreDataset:
         )
 
     def check(self, query: Query) -> None:
-        if not isinstance(query, ScoreQuery):
+        if not isinstance(query, ScoreQuery | PredictionQuery):
             raise RefusalError(f"this site does not serve {query.kind} queries")
         if query.task != self.task:
             raise RefusalError("the query's classes, score or ranges differ from this site's")
 
     def total(self, query: Query, site: str, so_far: Ints) -> Ints:
+        if isinstance(query, PredictionQuery) and self.kept is not None:
+            return query.total(self.kept)
         assert isinstance(query, ScoreQuery)
         return query.total(self.rows, site, so_far)
 

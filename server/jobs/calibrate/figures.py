@@ -8,10 +8,11 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
 from ....common.conformal.mixes import nonnegative_counts
+from ....common.conformal.shapes import ErrorShape
 from ....common.conformal.task import Task
 from ....common.reports.style import COLOURS, MARKERS, figure, png, short
 
-__all__ = ["class_tails", "convergence", "coverage", "label_mixes"]
+__all__ = ["class_tails", "convergence", "coverage", "error_shape", "label_mixes"]
 
 _Report = Mapping[str, Any]
 _MOST_NAMES = 40  # along an axis; more would overlap
@@ -84,6 +85,26 @@ def convergence(report: _Report) -> bytes | None:
         axes.set(xlabel="round", ylabel="threshold, as a pooled rank")
         if len(report["ranks"]) <= len(COLOURS):
             drawing.legend(loc="outside right upper")
+        return png(drawing)
+
+
+def error_shape(report: _Report) -> bytes | None:
+    """The distances that DP-FedAvg learnt, and how each knot's came about."""
+    if "iterates" not in report:
+        return None
+    shape = ErrorShape(**report["release"]["shape"])
+    predictions = np.linspace(shape.knots[0], shape.knots[-1], 200)
+    iterates = np.array(report["iterates"]) * [[-1], [1]]
+    with figure() as drawing:
+        learnt, rounds = drawing.subplots(1, 2, sharey=True)
+        below, above = shape.distances(predictions)
+        learnt.fill_between(predictions, -below, above, color=COLOURS[0], alpha=0.25)
+        for knot, path in enumerate(iterates.T):
+            style = knot % len(COLOURS)
+            learnt.plot([shape.knots[knot]] * 2, path[:, -1], MARKERS[style], color=COLOURS[style])
+            rounds.plot(path.T, color=COLOURS[style])
+        learnt.set(xlabel="prediction", ylabel="target − prediction")
+        rounds.set(xlabel="round")
         return png(drawing)
 
 

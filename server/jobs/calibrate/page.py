@@ -28,6 +28,7 @@ def write_report(
         coverage=figures.coverage(report),
         mixes=figures.label_mixes(report),
         convergence=figures.convergence(report),
+        shape=figures.error_shape(report),
         tails=figures.class_tails(report),
         **extra,
     )
