@@ -174,7 +174,7 @@ def simulate(
     rows_per_person : int
         The most rows used of one of `SiteData.persons`. The noise grows in proportion.
     rounds : int, optional
-        Of `dp-fedavg` (30 by default), or of `histogram` (1 or 2).
+        Of `dp-fedavg` (30 by default, 24 with `adapt`), or of `histogram` (1 or 2).
     local_steps : int
         In each round of `dp-fedavg`. With more than one, each site adds the full noise.
     bins : int, optional

@@ -8,7 +8,7 @@ from ..conformal.task import Task
 from ..messages.adapting import check_adapted
 from ..messages.outcome import Outcome
 from ..messages.settings import Settings
-from ..queries import PinballGradient, Query
+from ..queries import LabelCounts, PinballGradient, PredictionQuery, Query, ScoreHistogram
 from ..reports.thresholds import aim
 from .base import Job
 from .choices import Choices
@@ -35,10 +35,28 @@ class CalibrateJob(Job):
 
     def plain_words(self) -> tuple[str, str]:
         purpose = f"Calibrate the model for {aim(self.settings.model_dump(), self.task)}."
-        return purpose, f"Noisy {calibration_sends(self.settings)}."
+        return purpose, self._sends()
 
     def covers(self, query: Query) -> bool:
-        return calibration_asks(self.settings, query)
+        return self._asks(query)
+
+    def _sends(self) -> str:
+        if not self.settings.adapt:
+            return f"Noisy {calibration_sends(self.settings)}."
+        if self.task.is_regression:
+            return (
+                "Noisy counts of rows, by range of the prediction and of the error, and sums that "
+                "move a shared shape of the errors."
+            )
+        return "Nothing." if self.task.training_mix else "Noisy counts of rows, by label."
+
+    def _asks(self, query: Query) -> bool:
+        if not self.settings.adapt:
+            return not isinstance(query, PredictionQuery) and calibration_asks(self.settings, query)
+        if self.task.is_regression:
+            pooled = isinstance(query, ScoreHistogram) and not query.by_group
+            return pooled or isinstance(query, PredictionQuery)
+        return isinstance(query, LabelCounts) and not self.task.training_mix
 
 
 def calibration_sends(settings: Settings) -> str:

@@ -12,7 +12,7 @@ from ..limits import MAX_BINS
 from ..validation import Ints
 from .base import UNIT, ScoreQuery
 
-__all__ = ["Edges", "LabelCounts", "ScoreHistogram"]
+__all__ = ["Edges", "LabelCounts", "ScoreHistogram", "bin_names"]
 
 
 def _check_edges(edges: tuple[float, ...]) -> tuple[float, ...]:
@@ -24,6 +24,13 @@ def _check_edges(edges: tuple[float, ...]) -> tuple[float, ...]:
 Edges = Annotated[
     tuple[float, ...], Field(min_length=1, max_length=MAX_BINS + 1), AfterValidator(_check_edges)
 ]
+
+
+def bin_names(edges: tuple[float, ...]) -> list[str]:
+    """Name the bins of a histogram, each of which holds its top edge."""
+    shown = [f"{edge:.7g}" for edge in edges]
+    inner = (f"above {low}, up to {high}" for low, high in pairwise(shown))
+    return [f"up to {shown[0]}", *inner, f"above {shown[-1]}"]
 
 
 class LabelCounts(ScoreQuery):
@@ -65,9 +72,7 @@ class ScoreHistogram(ScoreQuery):
         )
 
     def labels(self) -> list[str]:
-        edges = [f"{edge:.7g}" for edge in self.edges]
-        inner = (f"above {low}, up to {high}" for low, high in pairwise(edges))
-        bins = [f"up to {edges[0]}", *inner, f"above {edges[-1]}"]
+        bins = bin_names(self.edges)
         kinds = [f" of {name}" for name in self.task.cell_names] if self.by_group else [""]
         return [f"rows{kind} with a score {scores}" for kind in kinds for scores in bins]
 

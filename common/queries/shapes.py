@@ -12,7 +12,7 @@ from ..conformal.shapes import ErrorShape, between
 from ..conformal.task import Task
 from ..validation import Ints
 from .base import UNIT, Query
-from .counts import Edges
+from .counts import Edges, bin_names
 
 __all__ = ["PredictionHistogram", "PredictionQuery", "ShapeGradient"]
 
@@ -47,6 +47,13 @@ class PredictionHistogram(PredictionQuery):
     def sensitivity(self) -> float:
         return self.task.rows_per_person * UNIT
 
+    @property
+    def meaning(self) -> str:
+        return "How many rows have a prediction in each range."
+
+    def labels(self) -> list[str]:
+        return [f"rows with a prediction {name}" for name in bin_names(self.edges)]
+
     def total(self, rows: KeptRows) -> Ints:
         bins = np.searchsorted(self.edges, rows.outputs[:, 0])
         return UNIT * np.bincount(bins, minlength=self.length).astype(np.int64)
@@ -72,6 +79,22 @@ class ShapeGradient(PredictionQuery):
     @property
     def sensitivity(self) -> float:
         return self.task.rows_per_person * UNIT * math.hypot(1 - self.tail, self.tail)
+
+    @property
+    def meaning(self) -> str:
+        return (
+            "Near each of a few predictions, how many fewer rows than the expected "
+            f"{100 * self.tail:.4g}% have a target beyond a trial distance below, or above. "
+            "How far beyond does not count."
+        )
+
+    def labels(self) -> list[str]:
+        return [
+            f"rows expected less rows found more than {distance:.4g} {side} a prediction near "
+            f"{knot:.7g}"
+            for side in ("below", "above")
+            for knot, distance in zip(self.shape.knots, getattr(self.shape, side), strict=True)
+        ]
 
     def total(self, rows: KeptRows) -> Ints:
         predictions, knots = rows.outputs[:, 0], np.array(self.shape.knots)

@@ -15,8 +15,11 @@ from fedcp.client.jobs.calibrate.dataset import ScoreDataset
 from fedcp.client.jobs.calibrate.finishing.finish import finish
 from fedcp.common.conformal.metrics import sharpness_metrics
 from fedcp.common.conformal.shapes import ErrorShape
+from fedcp.common.conformal.task import Task
 from fedcp.common.errors import InputError
+from fedcp.common.jobs.calibrate import CalibrateJob
 from fedcp.common.messages.outcome import Outcome
+from fedcp.common.queries import PredictionHistogram, ScoreHistogram, ShapeGradient
 from support.cli import run
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -35,15 +38,19 @@ def federation(sizes, seed=0, *, scale=(), **settings):
     return sites, fedcp.simulate(sites, score="absolute", adapt=True, seed=seed, **settings)
 
 
-def test_without_noise_the_shape_is_that_of_a_linear_program():
-    sites, result = federation([1500] * 3, epsilon=math.inf, rounds=60)
+def test_without_noise_the_shape_has_nearly_the_least_pinball_loss():
+    sites, result = federation([1500] * 3, epsilon=math.inf, method="dp-fedavg", rounds=60)
     shape = ErrorShape(**result.report["release"]["shape"])
     predictions, targets = np.hstack(list(sites.values()))
     hats = np.column_stack([np.interp(predictions, shape.knots, unit) for unit in np.eye(5)])
     for sign, learnt in ((-1, shape.below), (1, shape.above)):
         logs = np.log(np.maximum(sign * (targets - predictions), 1e-9))
         dual = linprog(-logs, A_eq=hats.T, b_eq=0.05 * hats.sum(axis=0), bounds=(0, 1))
-        np.testing.assert_allclose(np.log(learnt), -dual.eqlin.marginals, atol=0.12)
+        fits = hats @ np.log(learnt), hats @ -dual.eqlin.marginals, np.quantile(logs, 0.95)
+        ours, best, constant = (
+            np.maximum(0.95 * (logs - f), 0.05 * (f - logs)).sum() for f in fits
+        )
+        assert 0 <= ours - best < 0.02 * (constant - best)  # it is shrunk a little, by design
 
 
 @pytest.mark.parametrize("method", ["auto", "local"])
@@ -116,7 +123,9 @@ def test_each_group_has_its_own_scale():
     rng, groups = np.random.default_rng(0), np.tile(["calm", "wild"], 500)
     predictions = rng.uniform(1, 10, (3, 1000))
     targets = predictions * (1 + np.where(groups == "wild", 3, 1) * rng.normal(size=(3, 1000)))
-    sites = {n: fedcp.SiteData(predictions[i], targets[i], groups=groups) for i, n in enumerate("abc")}
+    sites = {
+        n: fedcp.SiteData(predictions[i], targets[i], groups=groups) for i, n in enumerate("abc")
+    }
     site = fedcp.simulate(sites, score="absolute", adapt=True, seed=0).sites["a"]
     covered = site.evaluate(predictions[1], targets[1], groups=groups)["group_coverage"]
     assert covered == pytest.approx({"calm": 0.9, "wild": 0.9}, abs=0.06)
@@ -152,7 +161,11 @@ def test_the_commands_clip_to_the_bounds(flags, tmp_path):
     rows, new = tmp_path / "rows.csv", tmp_path / "new.csv"
     for path in (rows, new):
         predictions, targets = cases(1500, rng)
-        table = {"site": list("abc") * 500, "prediction": predictions, "target": targets.clip(1, 12)}
+        table = {
+            "site": list("abc") * 500,
+            "prediction": predictions,
+            "target": targets.clip(1, 12),
+        }
         pd.DataFrame(table).to_csv(path, index=False)
     known = "--bounds", "1,inf", "--held-out", new
     done = run("simulate", rows, *flags, *known, "--out", tmp_path, "--seed", 0)
@@ -176,7 +189,7 @@ def test_saved_files_of_version_3_open():
     sets = fedcp.load(FIXTURES / "calibration-v3-sets.json")
     assert sets.predict_set([[0.4, 0.6], [0.01, 0.99]]).tolist() == [[True, False], [False, True]]
     intervals = fedcp.load(FIXTURES / "calibration-v3-intervals.json").predict_interval([1, 8])
-    np.testing.assert_allclose(intervals, EXPECTED, atol=1e-3)
+    np.testing.assert_allclose(intervals, [[0.0, 3.414], [3.873, 16.815]], atol=1e-3)
 
 
 @pytest.mark.parametrize("damage", [{"below": [1.0]}, {"above": [-1.0] * 5}, {"kind": "other"}])
@@ -186,3 +199,18 @@ def test_a_damaged_shape_is_refused(damage, tmp_path):
     (tmp_path / "a.json").write_text(json.dumps(saved))
     with pytest.raises(InputError, match="damaged"):
         fedcp.load(tmp_path / "a.json")
+
+
+def test_an_approval_covers_only_what_its_words_say():
+    task = Task(score="absolute", score_range=(0, 1))
+    shape = ErrorShape(knots=(0, 4), below=(1, 2), above=(3, 16))
+    gradient = ShapeGradient(task=task, shape=shape, tail=0.05)
+    histogram = PredictionHistogram(task=task, edges=(1, 2))
+    by_target = ScoreHistogram(task=task, edges=(1,), by_group=True)
+    plain, adapted = (CalibrateJob(task=task, settings={"adapt": on}) for on in (False, True))
+    for query in (gradient, histogram):
+        assert adapted.covers(query) and not plain.covers(query)
+        assert len(set(query.labels())) == query.length
+    assert plain.covers(by_target) and not adapted.covers(by_target)
+    assert "shape of the errors" in adapted.plain_words()[1]
+    assert gradient.labels()[-1].endswith("more than 16 above a prediction near 4")

@@ -9,8 +9,14 @@ from fedcp.common.conformal.ranks import RankScale
 from fedcp.common.conformal.rows import KeptRows, ScoredRows
 from fedcp.common.conformal.shapes import ErrorShape
 from fedcp.common.conformal.task import Task
-from fedcp.common.queries import PredictionHistogram, ShapeGradient
-from fedcp.common.queries import UNIT, LabelCounts, PinballGradient, ScoreHistogram
+from fedcp.common.queries import (
+    UNIT,
+    LabelCounts,
+    PinballGradient,
+    PredictionHistogram,
+    ScoreHistogram,
+    ShapeGradient,
+)
 
 SCORES = st.sampled_from([0.0, 0.25, 0.5, 1.0]) | st.floats(0, 1)
 ROWS = st.tuples(SCORES, st.integers(0, 2))
