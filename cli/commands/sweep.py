@@ -83,6 +83,9 @@ def sweep(
     repeats: Annotated[int | None, Option(help="20 by default. A rerun can add more.")] = None,
     seed: Annotated[int | None, Option(help="If omitted, one is drawn and saved.")] = None,
     workers: Annotated[int | None, Option(help="Processes: 1 by default, -1 for all.")] = None,
+    scheduler: Annotated[
+        str | None, Option(metavar="ADDRESS", help="Run on the workers of this Dask scheduler.")
+    ] = None,
     restart: Annotated[bool, Option("--restart", help="Discard the sweep in DIR.")] = False,
     grid: dict[str, Any],
     reading: ReadOptions,
@@ -97,10 +100,12 @@ def sweep(
     if any(path.suffix.lower() == ".toml" for path in files or ()):
         raise InputError("give a TOML file of settings with --config")
     flags = {"data": files or None, "scenario": scenario, "out": out, "repeats": repeats}
-    flags |= {"seed": seed, "workers": workers, **grid}
+    flags |= {"seed": seed, "workers": workers, "scheduler": scheduler, **grid}
     saved = sweeps.read_config(config) if config else {}
     if files or scenario:
         saved |= {"data": None, "scenario": None}
+    if workers is not None or scheduler is not None:
+        saved |= {"workers": None, "scheduler": None}
     settings = {"out": Path("fedcp-sweep"), **saved, **_given(flags)}
     if reading.positive and {"sensitivity", "prevalence"} & settings.keys():
         settings["positive"] = reading.positive

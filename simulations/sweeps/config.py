@@ -17,7 +17,8 @@ _READING = {f"{role}_column": role for role in ROLES} | {
     **{key: key for key in ("classes", "logits", "percent", "positive")},
     **{key: key for key in ("encoding", "delimiter", "decimal", "sheet")},
 }
-_KNOWN = {"files", "out", "scenario", "repeats", "seed", "workers", *_READING, *Grid.model_fields}
+_KNOWN = {"files", "out", "scenario", "repeats", "seed", "workers", "scheduler"}
+_KNOWN |= {*_READING, *Grid.model_fields}
 
 
 def read_config(path: PathLike) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """What a worker does: draw one repeat's sites, calibrate them, and measure on held-out rows."""
 
 import hashlib
+import threading
 import warnings
 from collections.abc import Sequence
 from functools import cache
@@ -23,6 +24,7 @@ from .grid import Cell, Grid
 __all__ = ["Draw", "run_cells"]
 
 Record = dict[str, Any]
+_ALONE = threading.Lock()  # a Dask worker has threads, and limits and filters are the process's
 
 
 def run_cells(
@@ -32,7 +34,7 @@ def run_cells(
 
     One thread does the arithmetic, since the number of threads can move the last digit.
     """
-    with _threads().limit(limits=1), warnings.catch_warnings():
+    with _ALONE, _threads().limit(limits=1), warnings.catch_warnings():
         warnings.simplefilter("ignore", FedcpWarning)  # the records show infinite thresholds
         draw = Draw(source, grid, cells[0].situation.design, seed, repeat)
         return [draw.run(cell) for cell in cells]

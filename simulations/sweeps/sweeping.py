@@ -21,14 +21,14 @@ from .answers import Answer, answers
 from .checkpoint import open_checkpoint
 from .grid import Cell, Grid, cells_of
 from .runs import Draw
-from .scheduling import complete
+from .scheduling import complete, workers_for
 from .summary import summarise
 from .tables import write_results, write_summary
 
 __all__ = ["Sweep", "sweep"]
 
 _TABLES = ("results.csv", "summary.csv")
-_MOST_REPEATS, _MOST_WORKERS = 1_000_000, 10_000
+_MOST_REPEATS = 1_000_000
 
 
 @dataclass(frozen=True, repr=False)
@@ -59,6 +59,7 @@ def sweep(
     repeats: int = 20,
     seed: int | None = None,
     workers: int | None = None,
+    scheduler: str | None = None,
     restart: bool = False,
     classes: Sequence[Any] | None = None,
     reading: ReadOptions | None = None,
@@ -83,6 +84,8 @@ def sweep(
         By default a new one, or that of the sweep which is resumed.
     workers : int, optional
         Processes, as joblib's `n_jobs`.
+    scheduler : str, optional
+        The address of a Dask scheduler, in place of `workers`. The rows are sent to its workers.
     restart : bool
         Discard the earlier sweep in `out`.
     classes : sequence, optional
@@ -114,8 +117,7 @@ def sweep(
     reading = (reading or ReadOptions()).filled({"positive": grid.positive})
     check_count(repeats, "repeats", most=_MOST_REPEATS)
     seed = None if seed is None else check_count(seed, "seed", least=0)
-    if workers not in (None, -1):
-        check_count(workers, "workers, unless it is -1 for every core,", most=_MOST_WORKERS)
+    pool = workers_for(workers, scheduler)
     data = _protected(data, out)
     features = any(method in CALIBRATORS for method in grid.method)
     source = source_of(
@@ -127,14 +129,15 @@ def sweep(
     from .page import remove_report, write_report  # workers need no matplotlib
 
     identity = grid.model_dump() | {"data": source.fingerprint}
-    with open_checkpoint(out / "state", identity, seed, restart=restart) as checkpoint:
+    with (
+        pool as share,
+        open_checkpoint(out / "state", identity, seed, restart=restart) as checkpoint,
+    ):
         if restart:
             remove_report(out)
             for name in _TABLES:
                 (out / name).unlink(missing_ok=True)
-        complete(
-            checkpoint, source, grid, cells, repeats=repeats, workers=workers, progress=progress
-        )
+        complete(checkpoint, source, grid, cells, repeats=repeats, workers=share, progress=progress)
         runs = repeats * len(cells)
         summaries = summarise(cells, checkpoint.records(runs))
         result = Sweep(answers(summaries), checkpoint.seed)
