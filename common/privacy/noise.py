@@ -7,6 +7,8 @@ No share is smaller than 16, which puts τd below 1e-1000, inside the margin on 
 """
 
 import math
+from collections.abc import Callable, Sequence
+from functools import lru_cache
 from typing import Protocol
 
 import numpy as np
@@ -36,15 +38,21 @@ class SecureNoise:
     """OpenDP's exact sampler, on a cryptographic generator. It takes no seed."""
 
     def __init__(self) -> None:
-        import opendp.prelude as dp
-
-        dp.enable_features("contrib")
-        self._make = dp.m.make_gaussian
-        self._space = dp.vector_domain(dp.atom_domain(T="i64")), dp.l2_distance(T="i64")
+        _gaussian(_SMALLEST_SCALE)  # loads the library before any request
 
     def add(self, values: Ints, scale: float) -> Ints:
-        mechanism = self._make(*self._space, scale=scale)
-        return np.array(mechanism(np.array(values, dtype=np.int64)), dtype=np.int64)
+        return np.array(_gaussian(scale)(np.array(values, dtype=np.int64)), dtype=np.int64)
+
+
+@lru_cache(maxsize=64)
+def _gaussian(scale: float) -> Callable[[Ints], Sequence[int]]:
+    """A mechanism holds its scale and no random state: each call draws afresh."""
+    # OpenDP's prelude would load scikit-learn and pandas too.
+    from opendp import domains, measurements, metrics, mod
+
+    mod.enable_features("contrib")
+    integers = domains.vector_domain(domains.atom_domain(T="i64"))
+    return measurements.make_gaussian(integers, metrics.l2_distance(T="i64"), scale=scale)
 
 
 class SeededNoise:

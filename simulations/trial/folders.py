@@ -79,9 +79,10 @@ def write_trial(
         offers = {job: settled(table, home) for job, table in sites[name].offers.items()}
         keys[name] = write_site(home, name, address, terms, offers)
     roster = Roster.checked(sites=keys)
+    roster.save(listed := trial.server.parent / "roster.toml")  # encoded once, for all
     for home in homes.values():
         write_atomically(home / "authority.pem", tls.authority)
-        roster.save(home / "roster.toml")
+        write_atomically(home / "roster.toml", listed.read_bytes())
     tables = {
         job.name: job.model_dump(exclude={"name"}, exclude_defaults=True)
         | {"settings": job.settings.for_config()}

@@ -30,7 +30,7 @@ _PROCESSES.set_forkserver_preload(
         "fedcp.server.jobs.train.page",
         "dp_accounting",
         "matplotlib.backends.backend_agg",
-        "opendp.prelude",
+        "opendp.measurements",
         "pytest",
     ]
 )
