@@ -137,6 +137,8 @@ class ScoredRows:
 
     def split(self, parts: int) -> list[Self]:
         """Return the rows of each declared group of cases, whose cells are consecutive."""
+        if parts == 1:
+            return [self]
         width = len(self.counts) // parts
         ends = pairwise(self.starts[::width].tolist())
         return [type(self)(self.scores[a:b], self.groups[a:b] % width, width) for a, b in ends]
@@ -158,10 +160,14 @@ class ScoredRows:
         return np.sort(self.scores)
 
     def at_or_below(self, values: Floats) -> Ints:
-        """Count each group's scores at or below each value: (groups, values)."""
-        counts = np.zeros((len(self.counts), len(values)), dtype=np.int64)
+        """Count each group's scores at or below each value: (groups, values).
+
+        The values are the same for all groups, or a row for each.
+        """
+        counts = np.zeros((len(self.counts), values.shape[-1]), dtype=np.int64)
         for group in np.flatnonzero(self.counts).tolist():
-            counts[group] = self.of_group(group).searchsorted(values, side="right")
+            own = values[group] if values.ndim > 1 else values
+            counts[group] = self.of_group(group).searchsorted(own, side="right")
         return counts
 
     def histogram(self, edges: Floats) -> Ints:

@@ -2,12 +2,13 @@
 
 from typing import Annotated, Literal, Self
 
+import numpy as np
 from pydantic import Field, model_validator
 
 from ..conformal.ranks import RankScale
 from ..conformal.task import Task
-from ..queries.counts import Edges
-from ..values import Name, Value
+from ..queries.counts import StratumEdges, edges_by_cell
+from ..values import Fraction, Name, Value, optional
 from .adapting import LabelTotals, LearntShape
 from .settings import Settings
 
@@ -18,13 +19,19 @@ _Spread = Annotated[float, Field(ge=0, le=1e15)]
 
 
 class ScoreTable(Value):
-    """Noisy counts, a row for each group and a column for each score bin, summed over `sites`."""
+    """Noisy counts, a row for each cell and a column for each score bin, summed over `sites`.
+
+    Where each class has its own edges, `expected` holds the share of its scores that the earlier
+    rounds foresaw above each, and `doubt` the standard error of that, in log odds.
+    """
 
     kind: Literal["table"] = "table"
-    edges: Edges
+    edges: StratumEdges
     counts: tuple[tuple[_Count, ...], ...]
     sigma: _Spread  # of the noise in one cell
     sites: tuple[Name, ...]
+    expected: tuple[tuple[Fraction, ...], ...] = optional(())
+    doubt: tuple[_Spread, ...] = optional(())
 
 
 class Quantile(Value):
@@ -55,11 +62,19 @@ class Outcome(Value):
     def _consistent(self) -> Self:
         release, groups = self.release, self.task.cells
         if isinstance(release, ScoreTable):
-            if [len(row) for row in release.counts] != [len(release.edges) + 1] * groups:
+            edges = edges_by_cell(self.task, release.edges)
+            if [len(row) for row in release.counts] != [edges.shape[1] + 1] * groups:
                 raise ValueError("the table needs a count for each group and bin")
-            knots = self.task.to_axis([self.task.bounds[0], *release.edges, self.task.bounds[1]])
-            if (knots[1:] <= knots[:-1]).any():
+            knots = np.pad(edges, ((0, 0), (1, 1)), constant_values=((0, 0), self.task.bounds))
+            if (np.diff(self.task.to_axis(knots)) <= 0).any():
                 raise ValueError("the table's edges must lie apart, inside the score range")
+            shapes = [len(row) for row in release.expected], len(release.doubt)
+            if shapes not in (([], 0), ([edges.shape[1]] * groups, groups)):
+                raise ValueError("the table needs an expected share for each group and edge")
+            shared = edges.reshape(-1, self.task.groups, edges.shape[1])
+            apart = release.expected or (shared != shared[:, :1]).any()
+            if apart and not self.settings.class_conditional:
+                raise ValueError("classes that share a threshold must share their edges")
         if isinstance(release, Quantiles) and any(
             len(quantile.weights) != groups for quantile in release.sites.values()
         ):

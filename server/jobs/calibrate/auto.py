@@ -13,8 +13,8 @@ from ....common.limits import MAX_ANSWER_LENGTH
 from ....common.messages.outcome import ScoreTable
 from ....common.messages.settings import Settings
 from ...federation import Federation
-from .histogram import PLACING_SHARE, release_table, table_ranks
-from .scale import edges_at, fixed_edges, pooled_histogram, zoom
+from .histogram import PLACING_SHARE, placed_table
+from .scale import fixed_edges, pooled_histogram, zoom
 
 __all__ = ["auto"]
 
@@ -45,12 +45,12 @@ def auto(
     sigma = federation.total_sigma(table_rho) * task.rows_per_person
     bins = settings.bins or _bins(settings.alpha * pooled.rows / task.cells, sigma)
     bins = min(bins, MAX_ANSWER_LENGTH // task.cells)
-    edges = edges_at(task, pooled.scale, table_ranks(settings, bins))
-    return release_table(federation, task, edges, table_rho), {
+    table, how = placed_table(federation, task, settings, pooled, bins, table_rho)
+    return table, {
         "protocol": "histogram",
         "summary": f"Chosen automatically: {histograms} pooled histogram(s) on {spent:.0%} of the "
         f"budget gave a noisy count of {pooled.rows:,.0f} rows; a label × score table with "
-        f"{len(edges) + 1} bins took the rest.",
+        f"{len(table.counts[0])} bins, {how}, took the rest.",
     }
 
 

@@ -10,6 +10,7 @@ from matplotlib.ticker import PercentFormatter
 from ....common.conformal.mixes import nonnegative_counts
 from ....common.conformal.shapes import ErrorShape
 from ....common.conformal.task import Task
+from ....common.queries.counts import edges_by_cell
 from ....common.reports.style import COLOURS, MARKERS, figure, png, short
 
 __all__ = ["class_tails", "convergence", "coverage", "error_shape", "label_mixes"]
@@ -112,14 +113,16 @@ def class_tails(report: _Report) -> bytes | None:
     """What the table released: the share of scores above each edge, in the largest groups."""
     if "table" not in report:
         return None
-    task, edges = Task(**report["task"]), report["table"]["edges"]
-    counts = np.array(report["table"]["counts"])
+    task, counts = Task(**report["task"]), np.array(report["table"]["counts"])
+    edges = edges_by_cell(task, report["table"]["edges"])
     with figure() as drawing:
         axes = drawing.subplots()
         for style, group in enumerate(np.argsort(-counts.sum(axis=1))[:6]):
             label = short(task.cell_names[group])
-            axes.plot(edges, _tail(counts[group]), marker=MARKERS[style], label=label)
-        axes.plot(edges, _tail(counts.sum(axis=0)), color="black", linewidth=2.5, label="all")
+            axes.plot(edges[group], _tail(counts[group]), marker=MARKERS[style], label=label)
+        if (edges == edges[0]).all():
+            pooled = _tail(counts.sum(axis=0))
+            axes.plot(edges[0], pooled, color="black", linewidth=2.5, label="all")
         axes.axhline(report["settings"]["alpha"], color="black", linestyle=":", label="α")
         axes.yaxis.set_major_formatter(PercentFormatter(1))
         axes.set(xlabel="threshold", ylabel="noisy share of scores above it")

@@ -75,7 +75,7 @@ def hints(task: Task, settings: Settings, counts: Floats) -> list[str]:
 
 
 def _cautions(table: ScoreTable) -> list[str]:
-    rows, cells = sum(map(sum, table.counts)), len(table.counts) * (len(table.edges) + 1)
+    rows, cells = sum(map(sum, table.counts)), len(table.counts) * len(table.counts[0])
     noise = table.sigma * math.sqrt(cells)
     if rows >= 5 * noise:
         return []

@@ -1,196 +1,158 @@
-"""From a run's public outcome to one site's calibration."""
+"""From a run's public outcome to one site's calibration. docs/finishing.md derives it."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from .....common.errors import ProtocolError
 from .....common.messages.outcome import Outcome, Quantiles, ScoreTable
 from .....common.messages.settings import Settings
+from .....common.queries.counts import edges_by_cell
 from .....common.validation import Floats
-from ....calibration import Calibration
+from ....calibration import Calibration, ShiftCheck
 from ..adapting import adapted
 from ..dataset import ScoreDataset
 from .alone import alpha_levels, conformal_ranks, floor_ranks, order_statistics, split_conformal
-from .blend import blend
-from .bounds import OWN_SHARE, federated_bound, own_bound
-from .curves import class_tails
-from .label_mix import known_counts, label_mix
-from .notes import notes_on
+from .blend import Stratum, blend
+from .bounds import certify
+from .curves import class_curves
+from .label_mix import LabelMix, label_mix
+from .notes import notes_on, statement_of
 from .quantile import blend_quantile
-from .shift import DECISIVE, agreement
+from .shift import measure_shift, weigh_shifts
 
 __all__ = ["finish"]
+
+_UNUSABLE = "No rows could have given the server's table, so this site calibrated alone."
+
+
+class _Thresholds(NamedTuple):
+    guarantee: str
+    alphas: Floats
+    table: Floats  # (alphas, strata)
+    own_weight: float | None
+    shift_check: ShiftCheck | None = None
+    notes: tuple[str, ...] = ()
 
 
 def finish(outcome: Outcome, site: str, dataset: ScoreDataset) -> Calibration:
     """Return the site's calibration. It sends nothing, and costs no budget."""
-    if outcome.task != dataset.task:
+    task, settings, release = dataset.task, outcome.settings, outcome.release
+    if outcome.task != task:
         raise ProtocolError("the result's classes, score or ranges differ from this site's")
-    outcome.settings.check(dataset.task)
-    if outcome.settings.adapt:
+    settings.check(task)
+    if settings.adapt:
         return adapted(outcome, site, dataset)
-    if dataset.task.case_groups:
-        calibration = _by_group(outcome, site, dataset)
+    as_sent = False
+    if settings.guarantee == "high-probability":
+        table = release if isinstance(release, ScoreTable) else None
+        thresholds, weight, notes = certify(table, settings, dataset)
+        found = _Thresholds(
+            settings.guarantee, settings.levels(task), thresholds, weight, notes=notes
+        )
+    elif isinstance(release, ScoreTable):
+        try:
+            with np.errstate(all="raise", under="ignore"):
+                found = _from_table(release, settings, site, dataset)
+        except (FloatingPointError, np.linalg.LinAlgError):
+            found = _alone(settings, dataset)._replace(guarantee="approximate", notes=(_UNUSABLE,))
+    elif isinstance(release, Quantiles) and site in release.sites:
+        found, as_sent = _from_quantile(release, settings, site, dataset), not settings.finish
     else:
-        calibration = _whole(outcome.release, outcome.settings, site, dataset)
-    calibration = dataset.labelled(calibration, outcome.settings)
-    if calibration.stays_at_site:
-        calibration = _floored(calibration, dataset)
-    return replace(calibration, site=site, notes=notes_on(calibration, outcome, site))
+        found = _alone(settings, dataset)
 
-
-def _floored(calibration: Calibration, dataset: ScoreDataset) -> Calibration:
-    """Keep each threshold at or above an order statistic of the own rows that it serves."""
-    samples = [rows.ordered for rows in dataset.rows.split(calibration.table.shape[1])]
-    rule = conformal_ranks if calibration.guarantee == "exact" else floor_ranks
-    ranks = [rule(len(scores), tuple(calibration.alphas)) for scores in samples]
-    lowest = np.column_stack(list(map(order_statistics, samples, ranks)))
-    floors = np.column_stack(ranks) / [len(scores) + 1 for scores in samples]
-    calibration = replace(calibration, table=np.fmax(calibration.table, lowest), floors=floors)
-    floor = f" Whatever others sent, mean coverage is at least {np.min(calibration.floor):.1%}."
-    return replace(calibration, statement=calibration.statement + floor)
-
-
-def _whole(
-    release: ScoreTable | Quantiles | None, settings: Settings, site: str, dataset: ScoreDataset
-) -> Calibration:
-    if settings.guarantee == "high-probability" and not isinstance(release, Quantiles):
-        return _certified(release, settings, dataset)
-    if isinstance(release, ScoreTable):
-        return _from_table(release, settings, site, dataset)
-    if isinstance(release, Quantiles) and site in release.sites:
-        return _from_quantile(release, settings, site, dataset)
-    return _alone(settings, dataset)
-
-
-def _by_group(outcome: Outcome, site: str, dataset: ScoreDataset) -> Calibration:
-    """Calibrate each declared group as if its rows were all."""
-    task, table, count = dataset.task, outcome.release, len(dataset.task.case_groups)
-    settings = outcome.settings.model_copy(update={"beta": outcome.settings.beta / count})
-    plain, parts = task.model_copy(update={"case_groups": ()}), []
-    for at, rows in enumerate(dataset.rows.split(count)):
-        part = None
-        if isinstance(table, ScoreTable):
-            counts = table.counts[at * task.groups : (at + 1) * task.groups]
-            part = table.model_copy(update={"counts": counts})
-        parts.append(_whole(part, settings, site, ScoreDataset(plain, rows)))
-    return replace(
-        parts[0],
+    fields = found._asdict() | ({} if as_sent else _floored(found, dataset))
+    calibration = Calibration(
         task=task,
-        table=np.hstack([part.table for part in parts]),
-        statement=parts[0].statement + " This holds within each group.",
-    )
-
-
-def _calibration(
-    settings: Settings,
-    dataset: ScoreDataset,
-    alphas: Floats,
-    table: Floats,
-    guarantee: str,
-    statement: str,
-) -> Calibration:
-    return Calibration(
-        task=dataset.task,
         alpha=settings.alpha,
-        alphas=alphas,
-        table=table,
         method=settings.method,
-        guarantee=guarantee,
-        statement=statement + (", for each class." if settings.class_conditional else "."),
-        stays_at_site=True,
+        statement="",
+        stays_at_site=not as_sent,
+        site=site,
+        **fields,
     )
+    calibration = dataset.labelled(calibration, settings)
+    notes = notes_on(calibration, outcome, dataset)
+    return replace(calibration, statement=statement_of(calibration, outcome), notes=notes)
 
 
-def _alone(settings: Settings, dataset: ScoreDataset) -> Calibration:
-    alphas = alpha_levels(settings.levels(dataset.task))
-    table = split_conformal(dataset.rows, alphas, by_class=settings.class_conditional)
-    statement = "If the site's cases are exchangeable, mean coverage is at least 1 − α"
-    calibration = _calibration(settings, dataset, alphas, table, "exact", statement)
-    return replace(calibration, own_weight=1.0)
+def _floored(found: _Thresholds, dataset: ScoreDataset) -> dict[str, Floats]:
+    """Keep each threshold at or above an order statistic of its stratum's own scores, and at or
+    above the thresholds of every larger α."""
+    samples = [rows.ordered for rows in dataset.rows.split(found.table.shape[1])]
+    rule = conformal_ranks if found.guarantee == "exact" else floor_ranks
+    ranks = [rule(len(scores), tuple(found.alphas.tolist())) for scores in samples]
+    table = np.fmax(found.table, np.column_stack(list(map(order_statistics, samples, ranks))))
+    return {
+        "table": np.maximum.accumulate(table[::-1])[::-1],
+        "floors": np.column_stack(ranks) / [len(scores) + 1 for scores in samples],
+    }
+
+
+def _alone(settings: Settings, dataset: ScoreDataset) -> _Thresholds:
+    task, by_class = dataset.task, settings.class_conditional
+    alphas, groups = (
+        alpha_levels(settings.levels(task)),
+        dataset.rows.split(task.cells // task.groups),
+    )
+    table = np.hstack([split_conformal(rows, alphas, by_class=by_class) for rows in groups])
+    return _Thresholds("exact", alphas, table, 1.0)
 
 
 def _from_table(
     release: ScoreTable, settings: Settings, site: str, dataset: ScoreDataset
-) -> Calibration:
-    rows, edges, counts = dataset.rows, np.array(release.edges), np.array(release.counts)
-    own_above = rows.counts[:, None] - rows.at_or_below(edges)
-    own_in_table = rows.histogram(edges) if site in release.sites else 0
-    others = class_tails(counts - own_in_table, release.sigma)
-    agreed = agreement(others, own_above, rows.counts)
-
-    alone = _alone(settings, dataset)
-    table, own_weight, mix = alone.table, 1.0, None
-    if agreed.check is None or agreed.check.p_value >= DECISIVE:
-        mix = None if settings.class_conditional else label_mix(dataset, others.rows + rows.counts)
-        own_scores = np.union1d(alone.table[alone.alphas == settings.alpha], _spaced(rows.ordered))
-        curve = blend(dataset.task, edges, others, rows, agreed.chances, mix, own_scores)
-        table = curve.thresholds(alone.alphas)
-        at = curve.candidates.searchsorted(table[alone.alphas == settings.alpha][0])
-        at = np.minimum(at, len(curve.candidates) - 1)
-        own_weight = float(np.clip(curve.own_weight[np.arange(len(at)), at].mean(), 0, 1))
-    statement = "If sites differ in their label mix only, coverage is near 1 − α"
-    calibration = _calibration(settings, dataset, alone.alphas, table, "approximate", statement)
-    notes = mix.notes if mix else ()
-    return replace(calibration, own_weight=own_weight, shift_check=agreed.check, notes=notes)
+) -> _Thresholds:
+    task, alphas = dataset.task, alpha_levels(settings.levels(dataset.task))
+    strata = _strata(release, settings, site, dataset)
+    shifts = [measure_shift(one.others, one.rows.histogram(one.edges)) for one in strata]
+    check, chances = weigh_shifts(shifts)
+    asked = np.resize(alphas.searchsorted(settings.alphas_for(task)), len(strata))
+    columns, weights = [], []
+    for stratum, shift, at in zip(strata, shifts, asked, strict=True):
+        if shift and shift.decisive:
+            columns.append(split_conformal(stratum.rows, alphas, by_class=False))
+            weights.append(1.0)
+        else:
+            thresholds, own = blend(task, stratum, chances, alphas)
+            columns.append(thresholds)
+            weights.append(own[at])
+    table, weight = np.column_stack(columns), float(np.mean(weights))
+    return _Thresholds("approximate", alphas, table, weight, check, strata[0].mix.notes)
 
 
-def _spaced(ordered: Floats, most: int = 240) -> Floats:
-    """Return up to `most` of the scores, more densely toward the top."""
-    from_top = np.unique((np.linspace(0, 1, most) ** 2 * (len(ordered) - 1)).astype(np.int64))
-    return ordered if len(ordered) <= most else ordered[-1 - from_top]
+def _strata(
+    release: ScoreTable, settings: Settings, site: str, dataset: ScoreDataset
+) -> list[Stratum]:
+    """Take the own rows out of the table, and set the rest beside them, stratum by stratum."""
+    task, edges = dataset.task, edges_by_cell(dataset.task, release.edges)
+    counts = np.array(release.counts) - (site in release.sites) * dataset.rows.histogram(edges)
+    if release.expected:
+        searched = zip(counts[:, None], np.array(release.expected), release.doubt, strict=True)
+        curves = [class_curves(one, release.sigma, *prior) for one, *prior in searched]
+    else:
+        groups = counts.reshape(-1, task.groups, counts.shape[1])
+        curves = [class_curves(group, release.sigma) for group in groups]
+        if settings.class_conditional:
+            curves = [group.of_class(label) for group in curves for label in range(task.groups)]
+    strata = []
+    parts = dataset.rows.split(len(curves)), edges[:: task.cells // len(curves)], curves
+    for rows, own_edges, others in zip(*parts, strict=True):
+        mix = LabelMix(np.ones(1), len(rows), ())
+        if not settings.class_conditional:
+            mix = label_mix(replace(dataset, rows=rows), others.rows + rows.counts)
+        strata.append(Stratum(rows, own_edges, others, mix))
+    return strata
 
 
 def _from_quantile(
     release: Quantiles, settings: Settings, site: str, dataset: ScoreDataset
-) -> Calibration:
+) -> _Thresholds:
     quantile, task = release.sites[site], dataset.task
-    threshold, own_weight, check = release.scale.threshold(task, quantile.rank), None, None
+    threshold, weight, check = release.scale.threshold(task, quantile.rank), None, None
     if settings.finish:
-        threshold, own_weight, check = blend_quantile(
+        threshold, weight, check = blend_quantile(
             task, release.scale, quantile, dataset.rows, settings.alpha
         )
-    statement = "If sites differ in their label mix only, coverage is near 1 − α"
     alphas, table = np.array([settings.alpha]), np.array([[threshold]])
-    calibration = _calibration(settings, dataset, alphas, table, "approximate", statement)
-    return replace(
-        calibration, stays_at_site=settings.finish, own_weight=own_weight, shift_check=check
-    )
-
-
-def _certified(
-    release: ScoreTable | None, settings: Settings, dataset: ScoreDataset
-) -> Calibration:
-    alphas = settings.levels(dataset.task)
-    each = [_certified_at(alpha, release, settings, dataset) for alpha in alphas.tolist()]
-    return replace(each[0], alphas=alphas, table=np.vstack([one.table for one in each]))
-
-
-def _certified_at(
-    alpha: float, release: ScoreTable | None, settings: Settings, dataset: ScoreDataset
-) -> Calibration:
-    beta, by_class = settings.beta, settings.class_conditional
-    own_share = 1.0 if release is None else OWN_SHARE
-    thresholds = own = own_bound(dataset.rows, alpha, own_share * beta, by_class=by_class)
-    assumption = "If the site's cases are independent draws"
-    notes: tuple[str, ...] = ()
-    if release is not None:
-        labels = None if by_class else known_counts(dataset)
-        bound = federated_bound(release, labels, alpha, (1 - own_share) * beta)
-        if labels is not None and label_mix(replace(dataset, unlabelled=None), labels).notes:
-            # Raising the threshold keeps the proof, whichever labels are right.
-            labels = dataset.rows.counts.astype(np.float64)
-            bound = np.maximum(
-                bound, federated_bound(release, labels, alpha, (1 - own_share) * beta)
-            )
-            notes = ("The label counts contradict this site's own labels, and lower no threshold.",)
-        thresholds = np.minimum(own, bound)
-        assumption = "If cases are independent draws and sites differ in their label mix only"
-    statement = (
-        f"{assumption}, then with probability {1 - beta:g} or more, coverage is at least 1 − α"
-    )
-    calibration = _calibration(
-        settings, dataset, np.array([alpha]), thresholds[None], "high-probability", statement
-    )
-    return replace(calibration, own_weight=float(np.mean(thresholds == own)), notes=notes)
+    return _Thresholds("approximate", alphas, table, weight, check)

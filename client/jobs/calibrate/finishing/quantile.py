@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-from scipy.stats import norm
 
 from .....common.conformal.quantiles import conformal_quantile
 from .....common.conformal.ranks import RankScale
@@ -11,7 +10,7 @@ from .....common.conformal.rows import ScoredRows
 from .....common.conformal.task import Task
 from .....common.messages.outcome import Quantile
 from ....calibration import ShiftCheck
-from .shift import DECISIVE, LEVEL, SHIFTS, shift_chances
+from .shift import Shift, own_weight, weigh_shifts
 
 __all__ = ["blend_quantile"]
 
@@ -37,14 +36,12 @@ def blend_quantile(
 
     gap = np.mean(rows.scores <= server) - (1 - alpha)
     tied = np.mean(rows.scores < server - 1e-12) <= 1 - alpha <= np.mean(rows.scores <= server)
-    z = 0.0 if tied else gap / ((1 - inside) * math.sqrt(own + others))
-    p_value = float(2 * norm.sf(abs(z)))
-    check = ShiftCheck(p_value, LEVEL, p_value < LEVEL)
-    if p_value < DECISIVE:
+    size = 0.0 if tied else gap / (1 - inside)
+    shift = Shift(size / row_variance, (own + others) / row_variance**2)
+    check, chances = weigh_shifts([shift])
+    if shift.decisive:
         return alone, 1.0, check
-    apart = own + others + (SHIFTS * row_variance) ** 2
-    chances = shift_chances(z**2 * (own + others) / apart + np.log(apart))
-    wanted = float(chances @ (1 - own / apart))
+    wanted = float(own_weight(chances, n * row_variance, others / row_variance**2))
     step = max(wanted - inside, 0) / (1 - inside)
     rank = (1 - step) * quantile.rank + step * float(scale.rank(task, alone))
     return scale.threshold(task, rank), max(wanted, inside), check
