@@ -10,16 +10,16 @@ from typing import Any, Protocol, Self
 
 import numpy as np
 
-from ..common.conformal.task import SCORE_KINDS
 from ..common.errors import InputError, TooFewRowsWarning, warn
 from ..common.files.atomic import PathLike
 from ..common.files.documents import document_kind
-from ..common.tables import Cases, ReadOptions, Table, cases_from, read_table
+from ..common.tables import Cases, ReadOptions, Table, read_table
 from ..common.tables.cases import chosen_rows
 from ..common.tables.names import listed, shown
 from ..common.tables.roles import find_role, reading_for
 from ..common.validation import Bools, Floats, Ints
 from .calibration import Calibration
+from .calibration.inputs import cases_of
 
 __all__ = [
     "Columns",
@@ -222,15 +222,7 @@ class _OnOutputs:
                 raise InputError(f"--{name} applies to classes, and this is a regression")
         if use.reading.group and not task.case_groups:
             raise InputError("--group-column applies to a calibration that was made with groups")
-        known = {"positive": calibration.positive, **calibration.reading}
-        cases = cases_from(
-            table,
-            reading_for(table, use.reading, known),
-            kind=SCORE_KINDS[task.score],
-            classes=task.classes or None,
-            groups=task.case_groups,
-            need_truth=need_truth,
-        )
+        cases = cases_of(calibration, table, use.reading, truth=need_truth)
         if use.alpha is not None:
             calibration = calibration.at_alpha(use.alpha)
         if use.bounds:

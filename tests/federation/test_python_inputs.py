@@ -152,3 +152,28 @@ def test_sites_with_a_fitted_model_hold_features_and_their_calibrations_take_the
 def test_a_model_that_cannot_serve_is_named(model, cause):
     with pytest.raises(fedcp.InputError, match=cause):
         fedcp.simulate({"a": (P, Y)}, estimator=model)
+
+
+@pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame])
+@pytest.mark.filterwarnings("ignore:these rows include")
+def test_a_whole_table_brings_its_scale_groups_and_truth_after_saving_too(frame, tmp_path):
+    sexes, logits = np.tile(["F", "M"], 150), np.log(P + 1e-3)
+    columns = {"site": ["a"] * 300, "z1": logits[:, 1], "z0": logits[:, 0], "sex": sexes, "y": Y}
+    reading = {"probabilities": "z*", "logits": True, "group": "sex", "label": "y"}
+    fedcp.simulate(frame(columns), reading=reading).sites["a"].save(tmp_path / "a.json")
+    site, shares = fedcp.load(tmp_path / "a.json"), (P + 1e-3) / (P + 1e-3).sum(axis=1)[:, None]
+    new = frame({name: columns[name][:50] for name in ("sex", "z0", "z1")})
+    assert site.predict_proba(new) == pytest.approx(shares[:50])
+    checked = site.predict_proba(frame(columns))
+    assert np.array_equal(site.predict_p(new), site.predict_p(checked[:50], groups=sexes[:50]))
+    others = {"groups": sexes[1:51]}
+    assert np.array_equal(site.predict_set(new, **others), site.predict_set(checked[:50], **others))
+    assert site.evaluate(frame(columns)) == site.evaluate(checked, Y, groups=sexes)
+    for rows, cause in ((new, "label"), (checked, "needs the truth")):
+        with pytest.raises(fedcp.InputError, match=cause):
+            site.evaluate(rows)
+
+    bands = {"site": ["a"] * 300, "upper": P[:, 0] + 1, "target": 3 * P[:, 1], "lower": P[:, 0]}
+    site = fedcp.simulate(frame(bands)).sites["a"]
+    expected = site.predict_interval(P[:, :1] + [0, 1])
+    assert np.array_equal(site.predict_interval(frame(bands)), expected)

@@ -16,7 +16,7 @@ from ....common.messages.outcome import Outcome
 from ....common.queries import UNIT, ShapeGradient
 from ....common.validation import Floats, Ints
 from ...calibration import Calibration
-from ...reweighting import LabelWeights
+from ...calibration.reweighting import LabelWeights
 from .dataset import ScoreDataset
 from .finishing.alone import alpha_levels, conformal_ranks, order_statistics
 from .finishing.label_mix import label_mix

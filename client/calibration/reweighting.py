@@ -10,9 +10,9 @@ from typing import Annotated, Literal, Self
 import numpy as np
 from pydantic import Field
 
-from ..common.conformal.task import Task
-from ..common.validation import Floats, Ints
-from ..common.values import Value
+from ...common.conformal.task import Task
+from ...common.validation import Floats, Ints
+from ...common.values import Value
 
 __all__ = ["LabelWeights"]
 
