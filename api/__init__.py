@@ -47,6 +47,7 @@ if TYPE_CHECKING:
     )
     from .simulations import Simulation, SiteData, simulate
     from .simulations.audit import audit
+    from .simulations.monitoring import monitor
     from .simulations.survey import survey
     from .simulations.sweeps import sweep
     from .simulations.training import train
@@ -71,6 +72,7 @@ _HOMES = {
     ),
     ".simulations": ("Simulation", "SiteData", "simulate"),
     ".simulations.audit": ("audit",),
+    ".simulations.monitoring": ("monitor",),
     ".simulations.survey": ("survey",),
     ".simulations.sweeps": ("sweep",),
     ".simulations.training": ("train",),
@@ -107,6 +109,7 @@ __all__ = [
     "__version__",
     "audit",
     "load",
+    "monitor",
     "simulate",
     "survey",
     "sweep",

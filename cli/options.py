@@ -18,6 +18,7 @@ __all__ = [
     "ALARM_STATUS",
     "Alpha",
     "Bounds",
+    "FailOnAlarm",
     "Groups",
     "OutFolder",
     "PeriodLength",
@@ -77,6 +78,9 @@ Groups = Annotated[
     _in("Cut-offs and groups", "The agreed values of --group-column.", metavar="A,B"),
 ]
 PeriodLength = Annotated[str | None, _in("Periods", "week, month (the default), quarter or year.")]
+FailOnAlarm = Annotated[
+    bool, _in("Periods", f"Exit with {ALARM_STATUS} on an alarm.", "--fail-on-alarm")
+]
 Seed = Annotated[
     int | None,
     Option(help="Make the run repeatable. Seeded noise is for trials: it is not private."),

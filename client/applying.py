@@ -23,6 +23,7 @@ from .calibration.inputs import cases_of
 
 __all__ = [
     "Columns",
+    "OnOutputs",
     "Predictor",
     "Use",
     "class_columns",
@@ -104,7 +105,7 @@ def load(path: PathLike, *, module: str | None = None) -> Any:
 def open_for(saved: PathLike, cases: PathLike, use: Use) -> tuple[Predictor, Table]:
     """Return the saved calibration, and the rows to use it on."""
     home = import_module(_KINDS[_kind_of(saved)][0], __package__)
-    predictor = getattr(home, "load_predictor", _OnOutputs.load)(saved)
+    predictor = getattr(home, "load_predictor", OnOutputs.load)(saved)
     table, reading = read_table(cases, use.reading), use.reading
     calibration = getattr(predictor, "calibration", None)
     if use.bounds and not (calibration and calibration.task.is_regression):
@@ -188,7 +189,7 @@ def interval_columns(intervals: Floats) -> Columns:
 
 
 @dataclass(frozen=True)
-class _OnOutputs:
+class OnOutputs:
     """A federated calibration, used on a table of the model's outputs."""
 
     calibration: Calibration

@@ -14,7 +14,7 @@ from ..common.tables.frames import as_table
 from .files import read_held_out, read_sites
 from .sites import SiteData, as_sites, at_site, from_lone_risks
 
-__all__ = ["Prepared", "held_out_of_frame", "is_frame", "prepared"]
+__all__ = ["Prepared", "as_options", "held_out_of_frame", "is_frame", "prepared"]
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ def prepared(
     estimator: Any,
     reading: ReadOptions | Mapping[str, Any] | None,
 ) -> Prepared:
-    options, declared = _as_options(reading, positive), classes is not None
+    options, declared = as_options(reading, positive), classes is not None
     if is_frame(given):
         if estimator is not None:
             raise InputError("with an estimator, sites must map each name to a pair (X, y)")
@@ -74,7 +74,7 @@ def held_out_of_frame(frame: Any, sites: Mapping[str, Calibration]) -> dict[str,
     return read_held_out(as_table(frame), sites, options, score=task.score, **described)
 
 
-def _as_options(reading: ReadOptions | Mapping[str, Any] | None, positive: Any) -> ReadOptions:
+def as_options(reading: ReadOptions | Mapping[str, Any] | None, positive: Any) -> ReadOptions:
     named = {} if positive is None else {"positive": str(positive)}
     if isinstance(reading, ReadOptions):
         return reading.filled(named)

@@ -85,9 +85,7 @@ def evaluate(
     html: Annotated[
         Path | None, Option(metavar="FILE", help="Write a chart of the periods or groups.")
     ] = None,
-    fail_on_alarm: Annotated[
-        bool, Option("--fail-on-alarm", help=f"Exit with {options.ALARM_STATUS} on an alarm.")
-    ] = False,
+    fail_on_alarm: options.FailOnAlarm = False,
     use: dict[str, Any],
     reading: ReadOptions,
 ) -> None:

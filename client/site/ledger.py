@@ -10,6 +10,7 @@ from ...common.errors import BudgetError, InputError, RefusalError
 from ...common.messages.request import Request
 from ...common.privacy.accounting import Event, Spending
 from ...common.validation import Ints, check_fraction
+from .periods import period_of
 
 __all__ = ["Budget", "Entry", "Ledger", "MemoryLedger", "Release", "RunLimitError", "Sent"]
 
@@ -65,8 +66,10 @@ class Entry:
 
 class Ledger(ABC):
     budget: Budget
+    period_budget: Budget | None = None  # of each period, where the owner declares periods
 
     def __init__(self) -> None:
+        self._accounts: dict[tuple[str, str] | None, Spending] = {}
         self._entries: list[Entry] = []
         self._spending = Spending()
         self._runs: dict[str, Spending] = {}
@@ -124,14 +127,20 @@ class Ledger(ABC):
         return {self.budget}
 
     def _admit(self, event: Event, run: str, limits: Collection[Budget]) -> None:
-        if not _fits(self._spending, event, self._budgets()):
+        period = period_of(event)
+        spent = self._accounts.get(period, Spending())
+        if period is None and not _fits(spent, event, self._budgets()):
             raise BudgetError("the release would pass this site's privacy budget")
+        if period and not (self.period_budget and _fits(spent, event, [self.period_budget])):
+            raise BudgetError(f"the release would pass the budget of the period {event.part}")
         if not _fits(self._runs.get(run, Spending()), event, limits):
             raise RunLimitError("the release would pass the ε that the owner allows this run")
 
     def _count(self, entry: Entry) -> None:
         self._entries.append(entry)
         self._spending = self._spending.plus(entry.event)
+        period = period_of(entry.event)
+        self._accounts[period] = self._accounts.get(period, Spending()).plus(entry.event)
         self._runs[entry.run] = self._runs.get(entry.run, Spending()).plus(entry.event)
 
 

@@ -4,13 +4,16 @@ A refusal depends only on the request, the owner's settings and earlier charges,
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from datetime import date
 from typing import Protocol, runtime_checkable
 
 import numpy as np
 
 from ...common.errors import RefusalError
 from ...common.messages.request import Request
+from ...common.periods import Period
 from ...common.privacy.accounting import Event
 from ...common.privacy.floating import SecureGaussian
 from ...common.privacy.noise import Noise
@@ -18,6 +21,7 @@ from ...common.queries import Query
 from ...common.validation import Ints, check_count
 from .approval import Approval, UnapprovedError
 from .ledger import Budget, Ledger, Release
+from .periods import Periods
 
 __all__ = ["Dataset", "Masks", "PartitionedDataset", "Policy", "Site"]
 
@@ -31,6 +35,7 @@ class Policy:
     allow_no_noise: bool = False
     max_per_run: Budget | None = None
     approve_each_run: bool = False
+    periods: Periods | None = None
 
     def __post_init__(self) -> None:
         check_count(self.min_sites, "min_sites", least=2)
@@ -82,6 +87,7 @@ class Site:
     sgd_noise: Noise = field(default_factory=SecureGaussian)
     job: str = ""  # the one that `dataset` serves
     approval: Approval | None = None
+    today: Callable[[], date] = date.today
 
     def release(self, request: Request) -> Ints:
         """Check, make the answer, and record it with its charge. Only then may it leave.
@@ -126,6 +132,8 @@ class Site:
                     f"the owner requires noise for {self.policy.colluders}+ colluders"
                 )
             self.masks.check(request)
+        if (period := request.query.rows_of) and Period.named(period).end > self.today():
+            raise RefusalError(f"the period {period} has not ended")
         self.dataset.check(request.query)
 
     def _limits(self, request: Request) -> list[Budget]:
@@ -139,6 +147,9 @@ class Site:
         return [*limits, self.approval.limit]
 
     def _cost(self, request: Request) -> Event:
+        if (period := request.query.rows_of) and self.policy.periods:
+            column = getattr(self.dataset, "time_column", None)  # only dated rows have one
+            return self.policy.periods.charged(request.cost, period, column)
         if not isinstance(self.dataset, PartitionedDataset):
             return request.cost
         partition, part = self.dataset.scope(request.query)

@@ -16,8 +16,8 @@ def verdict(metrics: _Metrics) -> str:
     text = f"On {metrics['rows']:,} rows, {measure} is {found}; the aim is {100 * target:.4g}%."
     if metrics.get("first_alarm"):
         text += (
-            f" ALARM since {metrics['first_alarm']}: it has fallen by more than chance explains, so "
-            "the old guarantee and floor no longer apply. Calibrate again on recent rows."
+            f" ALARM since {metrics['first_alarm']}: it has fallen by more than chance explains, "
+            "so the old guarantee and floor no longer apply. Calibrate again on recent rows."
         )
     elif "periods" in metrics:
         text += f" No alarm in {len(metrics['periods']):,} period(s)."

@@ -34,11 +34,12 @@ class CalibrateJob(Job):
         return task
 
     def plain_words(self) -> tuple[str, str]:
-        purpose = f"Calibrate the model for {aim(self.settings.model_dump(), self.task)}."
+        purpose = f"Calibrate the model for {aim(self.settings.model_dump(), self.task)}"
+        purpose += f", on the rows of {self.settings.period}." if self.settings.period else "."
         return purpose, self._sends()
 
     def covers(self, query: Query) -> bool:
-        return self._asks(query)
+        return query.rows_of == self.settings.period and self._asks(query)
 
     def _sends(self) -> str:
         if not self.settings.adapt:

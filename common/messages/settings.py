@@ -9,6 +9,7 @@ from ..conformal.inputs import class_position
 from ..conformal.task import Task
 from ..errors import InputError
 from ..limits import MAX_BINS, MAX_CLASSES, MAX_LOCAL_STEPS, MAX_ROUNDS, MAX_SITES
+from ..periods import PeriodName
 from ..validation import Floats
 from ..values import Fraction, Name, Value, optional
 from .request import Aggregation
@@ -76,6 +77,7 @@ class Settings(Privacy):
     guarantee: Literal["approximate", "high-probability"] = "approximate"
     beta: Fraction = 0.1
     class_alpha: dict[Name, _Alpha] = optional({}, max_length=MAX_CLASSES)
+    period: PeriodName | None = optional(None)
     positive: Name | None = optional(None)
     sensitivity: _Level | None = optional(None)
     specificity: _Level | None = optional(None)

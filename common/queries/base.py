@@ -8,8 +8,9 @@ from pydantic import model_validator
 from ..conformal.rows import ScoredRows
 from ..conformal.task import Task
 from ..limits import MAX_ANSWER_LENGTH
+from ..periods import PeriodName
 from ..validation import Ints
-from ..values import Value
+from ..values import Value, optional
 
 __all__ = ["UNIT", "Query", "ScoreQuery"]
 
@@ -37,6 +38,11 @@ class Query(Value):
         return 1
 
     @property
+    def rows_of(self) -> str | None:
+        """The period whose rows alone are summed, or None for all the rows."""
+        return None
+
+    @property
     def meaning(self) -> str:
         """What an answer is, in one plain sentence for the owner's ledger."""
         return f"Sums over this site's rows, for the query {self.kind}."
@@ -56,6 +62,11 @@ class ScoreQuery(Query):
     """A query over conformity scores and their groups."""
 
     task: Task
+    period: PeriodName | None = optional(None)
+
+    @property
+    def rows_of(self) -> str | None:
+        return self.period
 
     @property
     def sensitivity(self) -> float:

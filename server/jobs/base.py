@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from importlib import import_module
+from pathlib import Path
 from typing import Any, ClassVar
 
 from ...common.files.atomic import PathLike
@@ -20,6 +21,10 @@ class ServerJob(ABC):
 
     spec: ClassVar[type[Job]]
     report_kind: ClassVar[str] = "report"
+
+    def prepare(self, job: Any, out: Path) -> Job:
+        """Complete a config's job from the results of earlier runs, where it builds on them."""
+        return job
 
     @abstractmethod
     def check(self, job: Any, module: str | None) -> None:

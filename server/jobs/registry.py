@@ -2,9 +2,12 @@
 
 from .base import ServerJob
 from .calibrate.job import Calibrate
+from .monitor.job import Monitor
 from .survey.job import Survey
 from .train.job import Train
 
 __all__ = ["JOBS"]
 
-JOBS: dict[str, ServerJob] = {job.spec.key(): job for job in (Calibrate(), Survey(), Train())}
+JOBS: dict[str, ServerJob] = {
+    job.spec.key(): job for job in (Calibrate(), Survey(), Train(), Monitor())
+}

@@ -1,5 +1,6 @@
 """The server's config: where it listens, whom it expects, and the job with its public settings."""
 
+from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Self
 
@@ -42,9 +43,9 @@ class ServerConfig(ConfigFile):
             raise ValueError(f"the job {self.job} needs a [{self.job}] table")
         return self
 
-    @property
+    @cached_property
     def chosen(self) -> Job:
-        return getattr(self, self.job)
+        return JOBS[self.job].prepare(getattr(self, self.job), self.out)
 
     def tls_identity(self) -> tuple[bytes, bytes]:
         try:

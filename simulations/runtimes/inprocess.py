@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from datetime import date
 
 import numpy as np
 
@@ -46,6 +47,7 @@ def simulated_sites(
             noise=noise,
             masks=_SkippedMasks(),
             sgd_noise=SecureGaussian() if rng is None else noise,
+            today=lambda: date.max,
         )
         for name, held in datasets.items()
     }

@@ -92,6 +92,8 @@ class ScoreDataset:
             raise RefusalError(f"this site does not serve {query.kind} queries")
         if query.task != self.task:
             raise RefusalError("the query's classes, score or ranges differ from this site's")
+        if query.rows_of:
+            raise RefusalError("the query is about one period, and this site names no time column")
 
     def total(self, query: Query, site: str, so_far: Ints) -> Ints:
         if isinstance(query, PredictionQuery) and self.kept is not None:

@@ -16,10 +16,12 @@ from ....common.files.config_values import ConfigPath
 from ....common.jobs.calibrate import CalibrateJob
 from ....common.messages.outcome import Outcome
 from ....common.tables import cases_from, read_table
+from ....common.tables.dates import read_dates
 from ....common.tables.mixes import label_counts_from
 from ...calibration import Calibration
 from ..base import Offer, SiteJob, own_rows
 from .dataset import ScoreDataset
+from .dated import DatedDataset
 
 __all__ = ["Calibrate", "CalibrateOffer"]
 
@@ -41,6 +43,8 @@ class CalibrateOffer(Offer):
             raise ValueError("a group column needs the agreed groups (--groups, task.case_groups)")
         if self.task.case_groups and self.is_table and not self.reading.group:
             raise ValueError("the agreed groups need a column (--group-column, reading.group)")
+        if self.reading.time and not self.is_table:
+            raise ValueError("a time column needs a table, not a .npz file")
         return self
 
 
@@ -48,7 +52,7 @@ class Calibrate(SiteJob):
     spec, offer, result_file = CalibrateJob, CalibrateOffer, "calibration.json"
     libraries = (f"{__package__}.finishing.finish",)
 
-    def load(self, offer: CalibrateOffer, site: str, state: Path) -> ScoreDataset:
+    def load(self, offer: CalibrateOffer, site: str, state: Path) -> ScoreDataset | DatedDataset:
         task, options = offer.task, offer.reading
         classes = task.classes or None
         if not offer.is_table:
@@ -65,21 +69,29 @@ class Calibrate(SiteJob):
         # No answer depends on the next two files, so they are read as any other is.
         plain = replace(options.for_another_file(), person=None)
         if offer.label_counts:
-            table = own_rows(read_table(offer.label_counts, plain), site, plain)
-            given["label_counts"] = label_counts_from(table, plain, task.classes)
+            counts = own_rows(read_table(offer.label_counts, plain), site, plain)
+            given["label_counts"] = label_counts_from(counts, plain, task.classes)
         if offer.unlabelled:
-            table = own_rows(read_table(offer.unlabelled, plain), site, plain)
-            given["unlabelled"] = cases_from(
-                table, plain, classes=classes, need_truth=False
-            ).outputs
+            more = own_rows(read_table(offer.unlabelled, plain), site, plain)
+            given["unlabelled"] = cases_from(more, plain, classes=classes, need_truth=False).outputs
         try:
-            return replace(ScoreDataset.from_outputs(task, **given), reading=options.remembered())
+            rows = replace(ScoreDataset.from_outputs(task, **given), reading=options.remembered())
         except InputError as error:
             raise InputError(f"{offer.data}: {error}") from None
+        if options.time is None:
+            return rows
+        return DatedDataset(rows, given, read_dates(table, options), options.time)
 
-    def finish(self, outcome: Outcome, site: str, dataset: ScoreDataset) -> Calibration:
+    def suits(self, job: Any, offer: CalibrateOffer) -> bool:
+        return super().suits(job, offer) and bool(offer.reading.time or not job.settings.period)
+
+    def finish(
+        self, outcome: Outcome, site: str, dataset: ScoreDataset | DatedDataset
+    ) -> Calibration:
         from .finishing.finish import finish
 
+        if isinstance(dataset, DatedDataset):
+            dataset = dataset.during(outcome.settings.period)
         return finish(outcome, site, dataset)
 
     def open_result(self, path: Path, module: str | None) -> Calibration:

@@ -41,6 +41,8 @@ def calibrate(
 ) -> tuple[Outcome, dict[str, Any]]:
     """Return what the sites need to finish, and the report. Both hold private releases only."""
     check_run(task, settings)
+    if settings.period:
+        federation.wrap = lambda query: query.model_copy(update={"period": settings.period})
     rho = rho_for(settings.epsilon, settings.delta)
     protocol = adapted if settings.adapt else _PROTOCOLS[settings.method]
     release, details = protocol(federation, task, settings, rho)

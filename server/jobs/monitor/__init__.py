@@ -1,0 +1,1 @@
+"""Watching coverage across sites, one period at a time."""
