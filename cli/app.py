@@ -13,13 +13,37 @@ import typer
 from rich.markup import escape
 
 from ..common.errors import FedcpError, FedcpNote
-from .commands import apply, audit, demo, federation, local, monitor, simulate, survey, sweep, train
+from .commands import (
+    apply,
+    audit,
+    demo,
+    federation,
+    join,
+    local,
+    monitor,
+    simulate,
+    survey,
+    sweep,
+    train,
+)
 from .output import tell
 
 __all__ = ["app", "main"]
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for _module in (demo, simulate, apply, monitor, federation, local, survey, train, sweep, audit):
+for _module in (
+    demo,
+    simulate,
+    apply,
+    monitor,
+    federation,
+    join,
+    local,
+    survey,
+    train,
+    sweep,
+    audit,
+):
     for _command in _module.COMMANDS:
         # The terminal wraps the help, so only the breaks between paragraphs are kept.
         _help = re.sub(r"(?<=\S)\n(?=\S)", " ", inspect.getdoc(_command) or "")

@@ -58,7 +58,7 @@ class MonitorJob(Job):
     def plain_words(self) -> tuple[str, str]:
         return (
             f"Check whether the calibration still held in {self.settings.period}, and refresh it.",
-            "Noisy counts of that period's rows: how many had each label, and how many were missed.",
+            "Noisy counts of that period's rows: how many had each label, and were missed.",
         )
 
     def covers(self, query: Query) -> bool:

@@ -19,7 +19,7 @@ _WIDEST_ERROR = 0.15  # a share with a larger standard error is mostly noise, an
 
 
 def coverages(baseline: Baseline, counts: Counts) -> dict[str, Any]:
-    """Return one period's coverage over the watched strata, and that of each if there are several."""
+    """Return one period's coverage over the watched strata, and of each if there are several."""
     watched = _watched(baseline)
     found = _coverage(baseline, counts, watched)
     if len(watched) > 1:
