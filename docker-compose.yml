@@ -1,6 +1,7 @@
 # A trial federation: a server and the five demo sites, each with its own volume.
 #
 #   docker compose up                             calibrate
+#   docker compose --profile monitor up monitor   after that: watch the next year
 #   docker compose --profile survey up survey     compare the local calibrators
 #   docker compose --profile train up train       train a model, and calibrate it
 #
@@ -20,6 +21,11 @@ x-party: &party
 x-site: &site
   <<: *party
   command: [site, site.toml, --job, calibrate]
+
+x-monitor-site: &monitor-site
+  <<: *party
+  profiles: [monitor]
+  command: [site, site.toml, --job, monitor, --server, "monitor:9092"]
 
 x-survey-site: &survey-site
   <<: *party
@@ -55,8 +61,8 @@ services:
     depends_on:
       own: *done
     command: >-
-      init --keep --out /federation --job calibrate,survey,train --epsilon 3 --budget 20
-      --address server:9092 --host survey,train --listen 0.0.0.0:9092
+      init --keep --out /federation --job calibrate,monitor,survey,train --epsilon 3 --budget 20
+      --address server:9092 --host monitor,survey,train --listen 0.0.0.0:9092
     volumes: *every-volume
 
   server:
@@ -69,6 +75,24 @@ services:
   short-term: {<<: *site, volumes: ["short-term:/party"]}
   spectab: {<<: *site, volumes: ["spectab:/party"]}
 
+  monitor:
+    <<: *image
+    profiles: [monitor]
+    command: [server, server.toml, --job, monitor, --out, monitor-results]
+    volumes: ["server:/party"]
+    depends_on:
+      init: *done
+      monitor-control: &started {condition: service_started}
+      monitor-long-term: *started
+      monitor-rodent: *started
+      monitor-short-term: *started
+      monitor-spectab: *started
+  monitor-control: {<<: *monitor-site, volumes: ["control:/party"]}
+  monitor-long-term: {<<: *monitor-site, volumes: ["long-term:/party"]}
+  monitor-rodent: {<<: *monitor-site, volumes: ["rodent:/party"]}
+  monitor-short-term: {<<: *monitor-site, volumes: ["short-term:/party"]}
+  monitor-spectab: {<<: *monitor-site, volumes: ["spectab:/party"]}
+
   survey:
     <<: *image
     profiles: [survey]
@@ -76,7 +100,7 @@ services:
     volumes: ["server:/party"]
     depends_on:
       init: *done
-      survey-control: &started {condition: service_started}
+      survey-control: *started
       survey-long-term: *started
       survey-rodent: *started
       survey-short-term: *started

@@ -3,7 +3,7 @@
 import gzip
 import io
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from importlib.resources import as_file, files
 from pathlib import Path
 
@@ -34,11 +34,14 @@ class DemoSites:
         The species, in the order of the probabilities' columns.
     calibration, held_out : dict
         Each site's (probabilities, species), in two disjoint parts.
+    months : dict
+        When each site's held-out animals were caught, as "1990-03".
     """
 
     classes: tuple[str, ...]
     calibration: _Rows
     held_out: _Rows
+    months: dict[str, list[str]] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         return f"DemoSites(sites={len(self.calibration)}, classes={len(self.classes)})"
@@ -79,18 +82,18 @@ def demo_sites(seed: int = 0, *, plots: bool = False) -> DemoSites:
     probabilities = np.zeros((len(table), len(classes)))
     probabilities[:, model.classes_] = model.predict_proba(features)
     species = np.array(classes)[labels]
-
-    def by_site(rows: np.ndarray, part: slice = slice(None)) -> _Rows:
-        shares = {name: rows[sites[rows] == code][part] for code, name in enumerate(names)}
-        return {
-            name: (probabilities[shares[name]], species[shares[name]]) for name in sorted(names)
-        }
-
-    if plots:
-        parts = by_site(rest, slice(_PLOT_ROWS)), by_site(rest, slice(_PLOT_ROWS, None))
-        return DemoSites(tuple(classes), *parts)
-    cut = int(_CALIBRATION_SHARE * len(rest))
-    return DemoSites(tuple(classes), by_site(rest[:cut]), by_site(rest[cut:]))
+    dates = np.char.mod("%d-", table.numbers("year")) + np.char.mod("%02d", table.numbers("month"))
+    own = {name: rest[sites[rest] == names.index(name)] for name in sorted(names)}
+    early = rest[: int(_CALIBRATION_SHARE * len(rest))]
+    cuts = {name: _PLOT_ROWS if plots else np.isin(rows, early).sum() for name, rows in own.items()}
+    first = {name: rows[: cuts[name]] for name, rows in own.items()}
+    later = {name: rows[cuts[name] :] for name, rows in own.items()}
+    return DemoSites(
+        tuple(classes),
+        {name: (probabilities[rows], species[rows]) for name, rows in first.items()},
+        {name: (probabilities[rows], species[rows]) for name, rows in later.items()},
+        {name: dates[rows].tolist() for name, rows in later.items()},
+    )
 
 
 def _features(table: Table) -> Floats:
@@ -103,6 +106,8 @@ def _features(table: Table) -> Floats:
 def write_demo_data(folder: PathLike, sites: DemoSites | None = None) -> None:
     """Write calibration.csv and held-out.csv (the model's outputs), and features.csv.
 
+    dated.csv is held-out.csv with each row's month, to monitor.
+
     Parameters
     ----------
     folder : path-like
@@ -112,20 +117,23 @@ def write_demo_data(folder: PathLike, sites: DemoSites | None = None) -> None:
     sites = sites or demo_sites()
     write_atomically(Path(folder) / "calibration.csv", _csv(sites.calibration, sites.classes))
     write_atomically(Path(folder) / "held-out.csv", _csv(sites.held_out, sites.classes))
+    if sites.months:
+        dated = _csv(sites.held_out, sites.classes, date=sites.months)
+        write_atomically(Path(folder) / "dated.csv", dated)
     lines = gzip.decompress(_DATA.read_bytes()).splitlines()
     features = (line.rsplit(b",", 2)[0] + b"\n" for line in lines)  # less the year and the plot
     write_atomically(Path(folder) / "features.csv", b"".join(features))
 
 
-def _csv(sites: Mapping[str, tuple[Floats, np.ndarray]], classes: tuple[str, ...]) -> str:
+def _csv(sites: _Rows, classes: tuple[str, ...], **more: Mapping[str, list[str]]) -> str:
     text = io.StringIO()
     write_csv(
         text,
-        ["site", "label", *(f"p_{name}" for name in classes)],
+        ["site", "label", *(f"p_{name}" for name in classes), *more],
         (
-            [name, label, *row]
+            [name, label, *probabilities[at].round(8).tolist(), *(m[name][at] for m in more.values())]
             for name, (probabilities, labels) in sites.items()
-            for label, row in zip(labels.tolist(), probabilities.round(8).tolist(), strict=True)
+            for at, label in enumerate(labels.tolist())
         ),
     )
     return text.getvalue()

@@ -7,10 +7,12 @@ import numpy as np
 
 from ...client.jobs.registry import JOBS
 from ...client.setup import offer_table
+from ...common.conformal.task import Task
 from ...common.errors import InputError
 from ...common.jobs.base import Job
 from ...common.jobs.calibrate import CalibrateJob
 from ...common.jobs.choices import Choices
+from ...common.jobs.monitor import MonitorJob
 from ...common.jobs.survey import SurveyJob
 from ...common.tables import read_site_tables
 from ...server.jobs.calibrate.protocol import check_run
@@ -47,6 +49,16 @@ def _on_files(job: Job, paths: Sequence[Path], choices: Choices) -> Contents:
 
 
 def _calibrate(paths: Sequence[Path], choices: Choices) -> Contents:
+    job = CalibrateJob.checked(task=_task(paths, choices), settings=choices.settings)
+    return _on_files(job, paths, choices)
+
+
+def _monitor(paths: Sequence[Path], choices: Choices) -> Contents:
+    job = MonitorJob.checked(task=_task(paths, choices), settings=MonitorJob.settings_from(choices))
+    return _on_files(job, paths, choices)
+
+
+def _task(paths: Sequence[Path], choices: Choices) -> Task:
     scoring = dict(choices.scoring)
     declared = {"score": scoring.get("score"), "groups": scoring.pop("case_groups", None)}
     data, described = read_sites(paths, choices.reading, **declared)
@@ -54,7 +66,7 @@ def _calibrate(paths: Sequence[Path], choices: Choices) -> Contents:
     task, _ = infer_task(data, **scoring | described)
     check_run(task, choices.settings)
     datasets_of(data, task, np.random.default_rng())
-    return _on_files(CalibrateJob.checked(task=task, settings=choices.settings), paths, choices)
+    return task
 
 
 def _survey(paths: Sequence[Path], choices: Choices) -> Contents:
@@ -89,6 +101,7 @@ def _train(paths: Sequence[Path], choices: Choices) -> Contents:
 
 _INFERRED: dict[str, Callable[[Sequence[Path], Choices], Contents]] = {
     "calibrate": _calibrate,
+    "monitor": _monitor,
     "survey": _survey,
     "train": _train,
 }

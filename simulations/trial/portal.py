@@ -19,9 +19,11 @@ __all__ = ["portal_jobs"]
 # Each job's files, of which it reads the first. The survey is of intervals for an animal's weight.
 _DATA = {
     "calibrate": (["calibration.csv", "held-out.csv"], ReadOptions()),
+    "monitor": (["dated.csv"], ReadOptions(time="date")),
     "survey": (["features.csv"], ReadOptions(target="weight")),
     "train": (["features.csv"], ReadOptions()),
 }
+_FIRST_WATCHED = "1990"
 
 
 def portal_jobs(choices: Choices) -> list[Contents]:
@@ -35,6 +37,9 @@ def _job(name: str, folder: Path, choices: Choices) -> Contents:
     if name not in _DATA:
         raise InputError(f"the demo has no data for the job {name}; give a FILE")
     (file, *others), reading = _DATA[name]
+    if reading.time:
+        settings = choices.settings.model_copy(update={"period": _FIRST_WATCHED})
+        choices = replace(choices, jobs=[name], settings=settings)
     job, sites = job_of_files(name, [folder / file], replace(choices, reading=reading))
     rows = {each: _by_site(folder / each) for each in (file, *others)}
     source = {"data": file, "reading": asdict(reading)}

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Self
 
-from pydantic import model_validator
+from pydantic import Field, model_validator
 
 from ....common.conformal.task import Task
 from ....common.errors import InputError
@@ -23,7 +23,7 @@ class MonitorOffer(Offer):
     """`data` holds the outcomes since go-live. `calibration` is this site's file from the run."""
 
     task: Task
-    calibration: ConfigPath = Path("results/calibration.json")
+    calibration: ConfigPath = Field(Path("results/calibration.json"), validate_default=True)
 
     @model_validator(mode="after")
     def _dated(self) -> Self:
