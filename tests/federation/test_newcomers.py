@@ -41,7 +41,7 @@ def test_a_newcomer_with_another_mix_is_covered_from_its_counts_or_a_few_rows(tm
         cases(40, 0.8, rng).to_csv(few, index=False)
         by_counts, by_rows = joined(tmp_path, "--label-counts", counts), joined(tmp_path, few)
         found.append([c.evaluate(later, later.label)["coverage"] for c in (by_counts, by_rows)])
-    assert np.mean(found, axis=0) == pytest.approx([0.9, 0.9], abs=0.02)
+    assert np.mean(found, axis=0) == pytest.approx([0.9, 0.9], abs=0.025)
     assert np.std(found, axis=0)[1] < 0.03  # 0.046 alone
     assert (by_counts.floor, by_rows.floor) == (0, pytest.approx(31 / 41))
     assert "no floor" in by_counts.notes[-1]

@@ -22,16 +22,16 @@ def months(first, count):
 def errors(rng, dates, spread=1.0, rows=120):
     """Rows of a regression whose errors are normal, so that true coverage is known."""
     table = pd.MultiIndex.from_product([SITES, np.repeat(dates, rows)], names=["site", "date"])
-    target = rng.normal(0, spread, len(table))
-    return table.to_frame(index=False).assign(prediction=0.0, target=target)
+    error, target = rng.normal(0, [[spread], [10]], (2, len(table)))
+    return table.to_frame(index=False).assign(prediction=target + error, target=target, error=error)
 
 
 def risks(rng, dates, died=0.2, skill=2.0, rows=250):
     table = errors(rng, dates, rows=rows)
     dead = rng.random(len(table)) < died
-    risk = 1 / (1 + np.exp(1.4 - 2 * (table.pop("target") + skill * dead - 1)))
+    risk = 1 / (1 + np.exp(1.4 - 2 * (table.error + skill * dead - 1)))
     labels = np.where(dead, "died", "lived")
-    return table.drop(columns="prediction").assign(label=labels, p_died=risk, p_lived=1 - risk)
+    return table[["site", "date"]].assign(label=labels, p_died=risk, p_lived=1 - risk)
 
 
 def calibrated(rows, seed=0, **settings):
@@ -46,7 +46,8 @@ def test_a_fall_is_seen_at_once_and_tracking_restores_coverage():
     report, periods = watched.report, watched.report["periods"]
     assert [period["period"] for period in periods] == months(0, 11)
     assert report["first_alarm"] == "2020-04" and report["since_alarm"]["scores_moved"]
-    assert np.mean([p["coverage"] for p in periods[3:]]) == pytest.approx(0.812, abs=0.02)
+    fallen = 2 * norm.cdf(baseline_of(first.report).strata[0].threshold(0.1) / 1.25) - 1
+    assert np.mean([p["coverage"] for p in periods[3:]]) == pytest.approx(fallen, abs=0.012)
     assert np.mean([p["tracked_coverage"] for p in periods[-4:]]) == pytest.approx(0.9, abs=0.02)
     true = [2 * norm.cdf(site.threshold / 1.25) - 1 for site in watched.sites.values()]
     assert np.mean(true) == pytest.approx(0.9, abs=0.025)
@@ -78,7 +79,7 @@ def test_the_long_run_bound_holds_for_errors_that_swing():
     report = fedcp.monitor(first, later, epsilon=np.inf).report
     stratum = baseline_of(first.report).strata[0]
     used = {p["period"]: stratum.threshold(p["counts"]["alphas"][0]) for p in report["periods"]}
-    missed = (later.target.abs() > later.date.map(used)).groupby(later.date).mean()
+    missed = (later.error.abs() > later.date.map(used)).groupby(later.date).mean()
     assert [p["tracked_coverage"] for p in report["periods"]] == pytest.approx(list(1 - missed))
     assert abs(missed.mean() - 0.1) <= report["long_run"]["tracking"] < 0.03
     assert report["long_run"]["noise"] == 0
@@ -89,11 +90,11 @@ def test_the_working_level_is_the_online_trackers_on_the_rank_scale():
     first = calibrated(errors(rng, ["2019"], rows=400), epsilon=np.inf)
     later, stratum = errors(rng, months(0, 6), 1.2), baseline_of(first.report).strata[0]
     periods = fedcp.monitor(first, later, epsilon=np.inf).report["periods"]
-    levels = np.linspace(1e-9, 1 - 1e-9, 20001)
+    levels = np.linspace(1e-9, 1 - 1e-9, 2001)
     scores = [stratum.threshold(1 - level) for level in levels]
-    ranks = np.interp(later.sort_values("date").target.abs(), scores, levels)
-    tracker = fedcp.ScalarQuantileTracker(alpha=0.1, lr=0.4, initial=0.9, batch_size=960)
-    thresholds = tracker.run(ranks)[::960]
+    ranks = np.interp(later.sort_values("date").error.abs(), scores, levels)
+    tracker = fedcp.ScalarQuantileTracker(0.1, 0.4, bias=1.0, batch_size=960)  # it starts at 1
+    thresholds = tracker.run(ranks + 0.1)[::960] - 0.1
     assert [1 - p["counts"]["alphas"][0] for p in periods] == pytest.approx(thresholds, abs=1e-3)
 
 

@@ -47,6 +47,7 @@ def ask(tmp_path):
             ledger=ledger,
             policy=Policy(periods=periods),
             noise=SecureNoise(),
+            masks=None,
             today=lambda: date(2025, 5, 31),
         )
         query = LabelCounts(task=TASK, period=period)
@@ -72,7 +73,7 @@ def test_disjoint_periods_cost_a_row_as_much_as_one(ask):
 def test_costs_add_without_the_opt_in_and_for_periods_that_it_does_not_name(ask, other, terms):
     ask(other, **terms)
     with pytest.raises(BudgetError, match="site's privacy budget"):
-        ask(other.replace("02", "03"), run="next", **terms)
+        ask(other.replace("-02", "-03"), run="next", **terms)
 
 
 def test_a_period_is_refused_until_it_has_ended(ask):

@@ -5,6 +5,7 @@ A site's own threshold depends on its exact rows, so no later answer may be comp
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -35,7 +36,7 @@ class Stratum:
     counts: Floats  # (labels, bins), noisy
     sigma: float
 
-    @property
+    @cached_property
     def tails(self) -> Floats:
         """The share of the scores above each edge."""
         counts = nonnegative_counts(self.counts.sum(axis=0)) + 0.5
@@ -49,7 +50,7 @@ class Stratum:
         knots = self.task.to_axis([high, *self.edges[::-1], low])
         return float(self.task.from_axis(np.interp(alpha, [0, *self.tails[::-1], 1], knots)))
 
-    @property
+    @cached_property
     def anchor(self) -> int:
         """The edge nearest to α. The alarm counts there, since no interpolation blurs its rate."""
         return int(np.abs(np.log(self.tails / self.alpha)).argmin())
