@@ -63,14 +63,14 @@ def test_the_defaults_cover_on_a_raw_table_with_narrow_intervals(folder, name, m
     assert around_the_prediction == (model == "given" and name != "stable")
 
 
-def test_a_saved_calibrator_gives_the_same_intervals_in_a_new_process(folder, tmp_path):
-    old = OwnFile.read(folder / "own.csv", ReadOptions())
-    new = OwnFile.read(folder / "new.csv", ReadOptions(), ignore=["prediction"])
+def test_a_saved_calibrator_gives_the_same_intervals_in_a_new_process(tmp_path):
+    files = [saved(raw_table(300, seed), tmp_path / f"{seed}.csv") for seed in (0, 1)]
+    old, new = (OwnFile.read(file, ReadOptions(), ignore=["prediction"]) for file in files)
     fitted = {name: old.fit(name, alpha=0.1, seed=0) for name in CALIBRATORS}
     commands = []
     for name, calibrator in fitted.items():
         calibrator.save(path := tmp_path / f"{name}.json")
-        commands.append(["predict", str(path), str(folder / "new.csv"), "--out", f"{path}.csv"])
+        commands.append(["predict", str(path), str(files[1]), "--out", f"{path}.csv"])
     script = f"""
 from contextlib import suppress
 from fedcp.cli import main

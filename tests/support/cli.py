@@ -1,13 +1,19 @@
 """Running the command line: inside this process for speed, or as a real one."""
 
 import contextlib
+import functools
 import io
 import subprocess
 import sys
 
+import typer.main
+
 from fedcp.cli import main
 
 FEDCP = [sys.executable, "-m", "fedcp.cli"]
+
+# Typer builds the parser of every command anew for each run, which outlasts most runs.
+typer.main.get_command = functools.cache(typer.main.get_command)
 
 
 def run(*arguments):

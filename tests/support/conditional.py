@@ -110,8 +110,6 @@ def oracle_cutoff(case, row, level):
         )
         return np.inf if result.status == 2 else -result.eqlin.marginals @ new
 
-    if np.isinf(linear_part(case.scores)):
-        return np.inf
     points = np.vstack([case.points, case.new_points[row]])
     values, vectors = np.linalg.eigh(case.kernel(points, points))
     root = (vectors * np.sqrt(np.abs(values) / case.lam))[:, values > 1e-15]
@@ -134,5 +132,7 @@ def oracle_cutoff(case, row, level):
         [clarabel.NonnegativeConeT(2 * n)],
         settings,
     ).solve()
-    smooth = root @ np.array(solution.x[:r])
+    # Where the primal is unbounded, the simplex method finds the dual infeasible at any targets.
+    unbounded = "DualInfeasible" in str(solution.status)
+    smooth = root @ (np.zeros(r) if unbounded else np.array(solution.x[:r]))
     return smooth[n] + linear_part(case.scores - smooth[:n])

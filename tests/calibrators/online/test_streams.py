@@ -2,8 +2,6 @@
 
 import copy
 import json
-import subprocess
-import sys
 
 import numpy as np
 import pandas as pd
@@ -208,8 +206,3 @@ def test_format_1_still_opens(name, fixtures):
     resumed = OnlineTracker.load(fixtures / f"online-{name}-v1.json")
     scores = np.arange(60) * 7 % 11 / 3  # each file was saved after the first 25
     np.testing.assert_allclose(resumed.run(scores[25:]), clone(TRACKERS[name]).run(scores)[25:])
-
-
-def test_importing_does_not_import_numba():
-    code = "import sys, fedcp.client.calibrators.online; sys.exit('numba' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

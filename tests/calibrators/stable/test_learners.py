@@ -149,9 +149,10 @@ def test_without_torch_the_network_names_the_extra(monkeypatch):
         HuberNetwork().fit(*data())
 
 
-def test_the_default_calibrator_loads_neither_numba_nor_torch():
+def test_importing_trackers_and_using_the_default_calibrator_loads_neither_numba_nor_torch():
     script = (
-        "import sys; from fedcp.client.calibrators.stable import StableConformal; "
+        "import sys, fedcp.client.calibrators.online; "
+        "from fedcp.client.calibrators.stable import StableConformal; "
         "StableConformal().fit(range(20), range(20)).predict_interval([1]); "
         "print({'numba', 'torch'} & set(sys.modules))"
     )
