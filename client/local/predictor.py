@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ...common.conformal.metrics import interval_metrics, set_metrics
+from ...common.conformal.metrics import interval_metrics, set_metrics, shares_by
 from ...common.errors import InputError, warn
 from ...common.files.atomic import PathLike
 from ...common.tables import ReadOptions, Table
@@ -87,8 +87,7 @@ class _OnTables:
         if rows.groups is not None:
             groups = respelled(rows.groups, distinct_values(set(rows.groups)))
             names, codes = np.unique(groups, return_inverse=True)
-            shares = np.bincount(codes, covered) / np.bincount(codes)
-            metrics["group_coverage"] = dict(zip(names, shares.tolist(), strict=True))
+            metrics["group_coverage"] = shares_by(covered, codes, names.tolist())
         return {"target_coverage": 1 - calibrator.alpha, **metrics}
 
     def _intervals(self, table: Table, use: Use, *, with_truth: bool) -> tuple[Rows, Floats]:

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 
 from ....common.errors import FedcpWarning, InputError, SolverError
-from .model import Band, FactoredRows
+from .model import FactoredRows, FittedBand
 
 __all__ = ["BandOutlierWarning", "BandRankWarning", "warn_if_capped", "warn_if_outlier"]
 
@@ -41,7 +41,7 @@ def warn_if_capped(problem: FactoredRows) -> bool:
     return any(factor is not None and factor.capped for factor in factors.values())
 
 
-def warn_if_outlier(problem: FactoredRows, gamma: float, band: Band) -> int | None:
+def warn_if_outlier(problem: FactoredRows, gamma: float, band: FittedBand) -> int | None:
     """Name the row, if there is one, without which the band is under half as wide.
 
     Only a row whose residual is twice every other's costs a second fit. Residuals are taken from

@@ -31,7 +31,7 @@ from ..kernels import around
 from ..saving import Bound, Saveable, restore_fitted, restore_names, restored, settings_of
 from .calibration import CALIBRATIONS, calibrate, check_delta
 from .diagnostics import warn_if_capped, warn_if_outlier
-from .model import Band, BandFamily, FactoredRows
+from .model import BandFamily, FactoredRows, FittedBand
 from .tuning import choose_gamma, natural_gamma
 
 __all__ = ["PredictionBand"]
@@ -334,7 +334,7 @@ class PredictionBand(Saveable, BaseEstimator):
         restore_fitted(model, state["fitted"], _FITTED)
         check_choice(model.guarantee_, "guarantee_", ("exact", "approximate", "heuristic"))
         restore_names(model, state["fitted"].get("feature_names_in_"), model.n_features_in_)
-        model._band = restored(Band, state["band"], "band")
+        model._band = restored(FittedBand, state["band"], "band")
         model._band.check(model.n_features_in_)
         return model
 

@@ -15,7 +15,7 @@ from .expansions import Expansion, Factor, factorise
 from .program import Program
 from .solver import check_gap, solve
 
-__all__ = ["Band", "BandFamily", "FactoredRows", "Fit"]
+__all__ = ["BandFamily", "FactoredRows", "Fit", "FittedBand"]
 
 # Dropping a share ε of the variance kernel moves the objective by about ε. For the mean kernel
 # the effect is ε / γ, so it is factored as far as rounding allows.
@@ -69,7 +69,7 @@ def _kernel(params: Mapping[str, Any], role: str, points: Floats) -> Kernel:
 
 
 @dataclass(frozen=True)
-class Band:
+class FittedBand:
     """m(x) = offset + mean(x), and v(x) = ‖roots(x)‖² or the floor, whichever is larger.
 
     Under the identity kernel there are no roots: v is `spikes` at the training rows, whose last
@@ -115,7 +115,7 @@ class Band:
 class Fit:
     """A band, its objective, and how far at most that is above the optimum, as a share."""
 
-    band: Band
+    band: FittedBand
     objective: float
     gap: float
 
@@ -173,10 +173,10 @@ class FactoredRows:
         gap = check_gap(objective, solution.lower_bound, "rounding spoilt the solution")
         return Fit(replace(band, roots=roots, floor=floor), objective, gap)
 
-    def _around(self, coefficients: Floats) -> tuple[Band, Floats]:
+    def _around(self, coefficients: Floats) -> tuple[FittedBand, Floats]:
         """Return a band with its mean and floor set, and the half-width that each row needs."""
         mean = self.mean.expansion(coefficients[:, None]) if self.mean else None
-        band = Band(self.offset, 0.0, mean)
+        band = FittedBand(self.offset, 0.0, mean)
         distances = np.abs(self.targets - band.centres(self.points))
         margin = 4 * np.finfo(float).eps * (self.sizes + distances)
         if mean is not None:

@@ -4,7 +4,7 @@ import numpy as np
 
 from ....common.errors import InputError, SolverError
 from ....common.validation import Floats
-from .model import Band, FactoredRows
+from .model import FactoredRows, FittedBand
 
 __all__ = ["choose_gamma", "natural_gamma"]
 
@@ -61,7 +61,7 @@ def choose_gamma(
     return min(lengths, key=lengths.__getitem__)
 
 
-def _calibrated_length(band: Band, points: Floats, targets: Floats) -> float:
+def _calibrated_length(band: FittedBand, points: Floats, targets: Floats) -> float:
     """Return the mean half-width, once the band is scaled to a mean score of 1.
 
     The mean uses every row; a quantile of so few scores would choose γ more by chance.

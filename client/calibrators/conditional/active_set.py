@@ -6,7 +6,7 @@ from scipy.linalg import qr
 from ....common.errors import SolverError
 from ....common.validation import Floats, Ints
 from ..kernels import Kernel
-from .elbow import Rows, State
+from .elbow import PathRows, State
 from .events import DONE, FULL, NEEDS_ROW, UNFINISHED, follow_stretches
 from .problem import RIDGE, QuantileDual
 
@@ -61,7 +61,7 @@ class ActiveSet:
         slots = np.arange(n) if self._whole else np.full(n, -1)
         gram = np.empty((row_limit(n), n)) if gram is None else gram
         features = problem.features.T.copy()
-        self.rows = Rows(n, d, gram, slots, features, problem.lower, problem.upper)
+        self.rows = PathRows(n, d, gram, slots, features, problem.lower, problem.upper)
         if d > min(len(gram), _LARGEST_ELBOW):
             raise SolverError(f"{d:,} linear features are too many for {n:,} rows")
         self.state = empty_state(n, d, len(gram))

@@ -18,7 +18,7 @@ from .compiling import NONE, after, inner, vectorised
 from .problem import RIDGE
 
 __all__ = [
-    "Rows",
+    "PathRows",
     "State",
     "append",
     "copy",
@@ -34,7 +34,7 @@ __all__ = [
 _LARGEST_LOADING = 4.0  # a row with a larger one joins the basis, which keeps it well conditioned
 
 
-class Rows(NamedTuple):
+class PathRows(NamedTuple):
     """What is fixed along a path: n rows, with d features."""
 
     n: int
@@ -98,7 +98,7 @@ def copy(target: Floats, source: Floats, count: int) -> None:
 
 
 @inner
-def _load(rows: Rows, state: State, position: int) -> Floats:
+def _load(rows: PathRows, state: State, position: int) -> Floats:
     """Compute and return the loadings of the elbow row at `position`."""
     d, loading = rows.d, after(state.loadings, position * rows.d)
     for b in range(d):
@@ -110,7 +110,7 @@ def _load(rows: Rows, state: State, position: int) -> Floats:
 
 
 @inner
-def extend_factor(rows: Rows, state: State) -> None:
+def extend_factor(rows: PathRows, state: State) -> None:
     """Add to the Cholesky factor each elbow row that it lacks."""
     d, elbow, projected = rows.d, state.elbow, state.scratch
     for j in range(max(d, state.counts[1]), state.counts[0]):
@@ -130,7 +130,7 @@ def extend_factor(rows: Rows, state: State) -> None:
 
 
 @inner
-def exchange(rows: Rows, state: State, b: int, position: int) -> None:
+def exchange(rows: PathRows, state: State, b: int, position: int) -> None:
     """Swap basis row b with the elbow row at `position`."""
     loading = _load(rows, state, position)
     for c in range(rows.d):
@@ -143,7 +143,7 @@ def exchange(rows: Rows, state: State, b: int, position: int) -> None:
 
 
 @inner
-def append(rows: Rows, state: State, row: int) -> None:
+def append(rows: PathRows, state: State, row: int) -> None:
     """Put a row in the elbow."""
     position = state.counts[0]
     state.elbow[position] = row
@@ -183,7 +183,7 @@ def remove(state: State, d: int, position: int) -> None:
 
 
 @inner
-def solve(rows: Rows, state: State, p: Floats, q: Floats) -> None:
+def solve(rows: PathRows, state: State, p: Floats, q: Floats) -> None:
     """Set the rates of the elbow's duals and of the coefficients."""
     d, size, elbow = rows.d, state.counts[0], state.elbow
     x, free, unmet = state.dual_rates, after(state.dual_rates, d), state.scratch

@@ -12,7 +12,7 @@ import math
 
 from ....common.validation import Floats, Ints
 from .compiling import NONE, after, entry_point, flat, inner, vectorised
-from .elbow import Rows, State, append, copy, exchange, extend_factor, remove, solve, subtract
+from .elbow import PathRows, State, append, copy, exchange, extend_factor, remove, solve, subtract
 
 __all__ = [
     "DONE",
@@ -35,7 +35,7 @@ _SMALLEST_PIVOT = 1e-11
 
 @vectorised
 def subtract_rows(
-    target: Floats, rows: Rows, which: Ints, weights: Floats, count: int, width: int
+    target: Floats, rows: PathRows, which: Ints, weights: Floats, count: int, width: int
 ) -> None:
     """Subtract a combination of kernel rows, four at a time to save passes over the target."""
     gram, slots, n = rows.gram, rows.slots, rows.n
@@ -63,7 +63,7 @@ def _first_to_enter(
 
 
 @inner
-def _first_to_leave(rows: Rows, state: State, step: float) -> tuple[float, int]:
+def _first_to_leave(rows: PathRows, state: State, step: float) -> tuple[float, int]:
     position = NONE
     for i in range(state.counts[0]):
         row, rate = state.elbow[i], state.dual_rates[i]
@@ -77,7 +77,7 @@ def _first_to_leave(rows: Rows, state: State, step: float) -> tuple[float, int]:
 
 
 @inner
-def _successor(rows: Rows, state: State, b: int, width: int, slack: float) -> int:
+def _successor(rows: PathRows, state: State, b: int, width: int, slack: float) -> int:
     """Return the position of the elbow row that is to replace basis row b, or −1 if none can."""
     d, size = rows.d, state.counts[0]
     largest, position = _SMALLEST_PIVOT, NONE
@@ -105,7 +105,7 @@ def _successor(rows: Rows, state: State, b: int, width: int, slack: float) -> in
 
 @inner
 def follow(
-    rows: Rows,
+    rows: PathRows,
     state: State,
     p: Floats,
     q: Floats,
@@ -165,7 +165,7 @@ def follow(
 
 @entry_point
 def follow_stretches(
-    rows: Rows,
+    rows: PathRows,
     state: State,
     p: Floats,
     q: Floats,

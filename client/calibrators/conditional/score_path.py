@@ -13,7 +13,7 @@ import numpy as np
 from ....common.validation import Floats, Ints
 from ..kernels import Kernel
 from .active_set import ActiveSet, empty_state, event_limit, row_limit
-from .elbow import Rows, State
+from .elbow import PathRows, State
 from .events import DONE, INFEASIBLE, UNFINISHED, follow_stretches
 from .fallback import fit_directly, solve_directly
 from .problem import BACK_OFF, QuantileDual
@@ -34,7 +34,7 @@ class ScorePath:
 
     def __init__(self, problem: QuantileDual, kernel: Kernel, lam: float) -> None:
         self.kernel, self.lam = kernel, lam
-        self.events = self.fallbacks = 0
+        self.fallbacks = 0
         self._start: State | None = None
         problem, distances = _guess(problem, kernel, lam)
         active = ActiveSet(problem, kernel)
@@ -74,8 +74,7 @@ class ScorePath:
                     results = list(pool.map(trace, batches))
             else:
                 results = [trace(rows) for rows in batches]
-            pending = np.concatenate([left for left, _ in results])
-            self.events += sum(events for _, events in results)
+            pending = np.concatenate(results)
         if len(pending):
             active = ActiveSet(self.problem, self.kernel)
             for row in pending:
@@ -92,7 +91,7 @@ class ScorePath:
             widths.append(4 * widths[-1])
         return [*widths[:-1], most]
 
-    def _window(self, width: int) -> Rows:
+    def _window(self, width: int) -> PathRows:
         problem, gram, start = self.problem, self._gram, self._start
         assert start is not None
         n, d = problem.features.shape
@@ -105,7 +104,7 @@ class ScorePath:
                 gram[part] = self.kernel(problem.points[part], problem.points)
             self._gram = gram
         slots = np.where(np.arange(n) < width, np.arange(n), -1)
-        rows = Rows(n, d, gram[:width], slots, self._features, problem.lower, problem.upper)
+        rows = PathRows(n, d, gram[:width], slots, self._features, problem.lower, problem.upper)
         if start.counts[1] < start.counts[0]:  # a path of no length only factors the elbow
             still = np.zeros(width), np.zeros(d), np.zeros(1)
             follow_stretches(rows, start, *still, 1.0, 1, 0, np.empty((1, n + d)))
@@ -113,14 +112,14 @@ class ScorePath:
 
     def _trace(
         self,
-        window: Rows,
+        window: PathRows,
         points: Floats,
         features: Floats,
         levels: Floats,
         fits: Floats,
         batch: Ints,
-    ) -> tuple[Ints, int]:
-        """Fill in the fits that the window settles. Return the other rows, and the events."""
+    ) -> Ints:
+        """Fill in the fits that the window settles. Return the other rows."""
         problem, width = self.problem, len(window.gram)
         assert self._start is not None
         n, d = problem.features.shape
@@ -146,7 +145,7 @@ class ScorePath:
         if blocked.any():
             balances = (BACK_OFF - levels[blocked, None]) * features[blocked]
             settled[blocked] = problem.separates(rays[blocked], balances)
-        return batch[~settled], int(state.counts[2])
+        return batch[~settled]
 
     def _trace_alone(
         self, active: ActiveSet, point: Floats, features: Floats, level: float
@@ -157,11 +156,10 @@ class ScorePath:
         linear, balance = lam * problem.scores - dual * kernel, -dual * features
         if self._start is not None:
             active.restore(self._start, self._product)
-            state, before = active.state, int(active.state.counts[2])
+            state = active.state
             status, _ = active.advance(lam, -dual * kernel, balance, 1.0, event_limit(len(kernel)))
             if status == DONE:
                 status = active.settle(lam, linear, balance)
-            self.events += int(state.counts[2]) - before
             if status == INFEASIBLE and problem.separates(state.coefficient_rates, balance):
                 return np.inf
             if status == DONE:

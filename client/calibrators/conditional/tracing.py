@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from ....common.validation import Floats, Ints
 from .compiling import NONE, after, entry_point, flat, inner
-from .elbow import Rows, State, copy, dot, gathered_dot, subtract
+from .elbow import PathRows, State, copy, dot, gathered_dot, subtract
 from .events import DONE, UNFINISHED, follow, subtract_rows
 from .problem import BACK_OFF, BALANCE_TOLERANCE, RIDGE, ROUNDING
 
@@ -40,7 +40,7 @@ def _restart(state: State, start: State, d: int, width: int) -> None:
 
 
 @inner
-def _collect_changes(rows: Rows, state: State, start: State, width: int) -> int:
+def _collect_changes(rows: PathRows, state: State, start: State, width: int) -> int:
     """List the moved duals and their changes in place of the elbow and its rates, and count them.
 
     Returns −1 if a dual is out of its bounds.
@@ -58,7 +58,7 @@ def _collect_changes(rows: Rows, state: State, start: State, width: int) -> int:
 
 @inner
 def _is_optimal(
-    rows: Rows,
+    rows: PathRows,
     state: State,
     start: State,
     kernel: Floats,
@@ -110,7 +110,7 @@ def _is_optimal(
 
 @entry_point
 def trace_score_paths(
-    rows: Rows,
+    rows: PathRows,
     state: State,
     start: State,
     batch: Batch,

@@ -36,7 +36,7 @@ from ..kernels import around
 from ..saving import restore_names, restoring
 from .diagnostics import check_decay
 from .scorecasters import Forecaster
-from .streams import Stream
+from .streams import TrackerState
 from .tuning import Trials, grid_unit, search
 
 __all__ = ["OnlineTracker", "Params", "check_size", "checked_rate"]
@@ -69,7 +69,7 @@ class OnlineTracker(BaseEstimator):
 
     settings_: Params
     n_features_in_: int
-    _stream: Stream | None = None
+    _stream: TrackerState | None = None
     _tuned: Params | None = None
     _pending: Floats | None = None  # the features given to `predict`, until `update`
 
@@ -253,7 +253,7 @@ class OnlineTracker(BaseEstimator):
         ]
         self._check_features(rows.shape[1])
 
-        def start(trial: Params) -> tuple[Params, Stream]:
+        def start(trial: Params) -> tuple[Params, TrackerState]:
             settings = self._checked(given | trial)
             return settings, self._new_stream(settings, rows.shape[1])
 
@@ -475,7 +475,7 @@ class OnlineTracker(BaseEstimator):
         """Return valid settings, with defaults in place of None."""
         raise NotImplementedError
 
-    def _new_stream(self, settings: Params, features: int) -> Stream:
+    def _new_stream(self, settings: Params, features: int) -> TrackerState:
         """Return the state before the first score."""
         raise NotImplementedError
 
@@ -513,7 +513,7 @@ class OnlineTracker(BaseEstimator):
         if count and not self._takes_features:
             raise InputError(f"{type(self).__name__} takes no features; LinearQuantileTracker does")
 
-    def _start(self, given: Params, features: int) -> Stream:
+    def _start(self, given: Params, features: int) -> TrackerState:
         self._check_features(features)
         settings = self._checked(given)
         self._stream, self._pending = self._new_stream(settings, features), None
@@ -522,7 +522,7 @@ class OnlineTracker(BaseEstimator):
             setattr(self, f"{name}_", settings[name])
         return self._stream
 
-    def _stream_for(self, features: int) -> Stream:
+    def _stream_for(self, features: int) -> TrackerState:
         if self._stream is None:
             return self._start(self._given(), features)
         if features != self.n_features_in_:

@@ -14,7 +14,7 @@ from ....common.errors import InputError
 from ....common.validation import Floats, check_count, check_positive
 from .base import OnlineTracker, Params, checked_rate
 from .scorecasters import Forecaster, check_scorecaster
-from .streams import Stream
+from .streams import TrackerState
 from .tuning import ORDERS, RATES
 
 __all__ = ["AdaptiveConformal", "ConformalPI", "ConformalPID"]
@@ -28,7 +28,8 @@ class AdaptiveConformal(OnlineTracker):
     """ACI (Gibbs and Candès, 2021): the conformal quantile of recent scores, at a moving level.
 
     The level follows α_t += η_t (α − miss). A level too small for the window gives +∞, as at the
-    start of a stream, and a level of 1 or more gives −∞, the empty set.
+    start of a stream, and a level of 1 or more gives −∞, the empty set. A new stream warns of this,
+    and so does `conformalize` on too few scores.
 
     Parameters
     ----------
@@ -62,48 +63,12 @@ class AdaptiveConformal(OnlineTracker):
         return self._array("level").item()
 
     def predict(self, features: ArrayLike | None = None) -> float:
-        """Return the threshold for the next score, with a warning if there is no score yet.
-
-        Parameters
-        ----------
-        features : array-like, optional
-            What is known before each score. Only `LinearQuantileTracker` takes these.
-
-        Returns
-        -------
-        float
-            The threshold, which may be infinite.
-
-        Examples
-        --------
-        >>> AdaptiveConformal(0.5).update(3.0).predict()
-        3.0
-        """
         threshold = super().predict(features)
         if threshold == math.inf and self.n_steps_ == 0:
             warn_too_few_rows(0, self.alpha)
         return threshold
 
     def run(self, scores: ArrayLike, features: ArrayLike | None = None) -> Floats:
-        """Return the threshold issued before each score, with a warning if the stream is new.
-
-        Parameters
-        ----------
-        scores : array-like of shape (steps,)
-            The scores in order, with NaN for a missing one.
-        features : array-like, optional
-            What is known before each score. Only `LinearQuantileTracker` takes these.
-
-        Returns
-        -------
-        ndarray of shape (steps,)
-            The thresholds, which may be infinite.
-
-        Examples
-        --------
-        >>> AdaptiveConformal(0.5).update(3.0).run([1.0, 2.0])
-        array([3., 3.])
-        """
         new = self._stream is None or self.n_steps_ == 0
         thresholds = super().run(scores, features)
         if new and len(thresholds) and thresholds[0] == math.inf:
@@ -111,25 +76,6 @@ class AdaptiveConformal(OnlineTracker):
         return thresholds
 
     def conformalize(self, scores: ArrayLike, features: ArrayLike | None = None) -> Self:
-        """Tune on past scores and run over them, with a warning only if they are too few.
-
-        Parameters
-        ----------
-        scores : array-like of shape (steps,)
-            The scores in order, with NaN for a missing one.
-        features : array-like, optional
-            What is known before each score. Only `LinearQuantileTracker` takes these.
-
-        Returns
-        -------
-        Self
-            The tracker, just after the last score.
-
-        Examples
-        --------
-        >>> AdaptiveConformal().conformalize(np.arange(50) % 7).n_steps_
-        50
-        """
         OnlineTracker.run(self.fit(scores, features), scores, features)
         if self.max_score is None and conformal_rank(self.n_steps_, self.alpha) > self.n_steps_:
             warn_too_few_rows(self.n_steps_, self.alpha)
@@ -139,17 +85,16 @@ class AdaptiveConformal(OnlineTracker):
         window = check_count(given["window"], "window", most=10_000_000)
         return _checked_baseline(given, 0.01) | {"window": window}
 
-    def _new_stream(self, settings: Params, features: int) -> Stream:
+    def _new_stream(self, settings: Params, features: int) -> TrackerState:
         from .compiled_baselines import adapt_level
 
-        constants = [settings[name] for name in ("alpha", "learning_rate", "decay")]
         arrays = {
             "counts": np.zeros(2),
             "level": np.array([settings["alpha"]]),
             "recent": np.zeros(settings["window"]),
             "ranked": np.zeros(settings["window"]),
         }
-        return Stream(adapt_level, [*constants, _cap(settings)], arrays, settings)
+        return TrackerState(adapt_level, [_cap(settings)], arrays, settings)
 
     def _grid(self, scores: Floats, unit: float) -> dict[str, Sequence[Any]]:
         return {"learning_rate": RATES}
@@ -203,15 +148,14 @@ class ConformalPI(OnlineTracker):
             "rate_window": check_count(given["rate_window"], "rate_window", least=2, most=10**6),
         }
 
-    def _new_stream(self, settings: Params, features: int) -> Stream:
+    def _new_stream(self, settings: Params, features: int) -> TrackerState:
         from .compiled_baselines import control
 
         gain = math.nan if settings["gain"] is None else settings["gain"]
-        constants = [settings[name] for name in ("alpha", "learning_rate", "decay")]
-        constants += [gain, settings["saturation"], _cap(settings)]
+        constants = [gain, settings["saturation"], _cap(settings)]
         recent = np.zeros(settings["rate_window"])
         arrays = {"counts": np.zeros(2), "terms": np.zeros(2), "recent": recent}
-        return Stream(control, constants, arrays, settings)
+        return TrackerState(control, constants, arrays, settings)
 
     def _grid(self, scores: Floats, unit: float) -> dict[str, Sequence[Any]]:
         # The method's authors suggest a bound on the scores as the gain, and this saturation for a

@@ -10,17 +10,17 @@ from ....common.errors import InputError
 from ....common.validation import Floats, as_vector
 from .scorecasters import Scorecaster
 
-__all__ = ["NO_FORECASTS", "Stream"]
+__all__ = ["NO_FORECASTS", "TrackerState"]
 
 NO_FORECASTS = np.empty(0)
 _SAVED_AS = {"counts": "tally"}  # the key in saved files
 
 
-class Stream:
+class TrackerState:
     """State of a fixed size.
 
-    `arrays` are the kernel's last arguments, in order. The first is `counts`, which starts with
-    the number of scores and the number of misses.
+    The kernel gets α, the rate and its decay before `constants`, and then `arrays`, in order. The
+    first of those is `counts`, which starts with the number of scores and the number of misses.
     """
 
     def __init__(
@@ -32,7 +32,8 @@ class Stream:
     ) -> None:
         self.kernel = kernel
         self.arrays = arrays
-        self.arguments = (np.array(constants, dtype=float), *arrays.values())
+        rates = [settings[name] for name in ("alpha", "learning_rate", "decay")]
+        self.arguments = (np.array([*rates, *constants], dtype=float), *arrays.values())
         self.scorecaster = None if settings.get("scorecaster") is None else Scorecaster(settings)
         # A step runs on its score and then a missing one, which gives the next threshold too.
         self.pair = np.array([math.nan, math.nan])

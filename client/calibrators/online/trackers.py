@@ -15,7 +15,7 @@ from ..inputs import check_flag
 from .base import OnlineTracker, Params, check_size, checked_rate
 from .diagnostics import long_run_coverage_bound
 from .scorecasters import Forecaster, check_scorecaster
-from .streams import Stream
+from .streams import TrackerState
 from .tuning import BIASES, ORDERS, RATES, STANDARD_RATES
 
 __all__ = ["LinearQuantileTracker", "ScalarQuantileTracker"]
@@ -93,7 +93,7 @@ class _GradientTracker(OnlineTracker):
             "standardize": rate is None if standardize is None else bool(standardize),
         }
 
-    def _descent(self, settings: Params, order: int, features: int) -> Stream:
+    def _descent(self, settings: Params, order: int, features: int) -> TrackerState:
         from .compiled_descent import descend, descend_short
 
         theta = _first_weights(settings, order, features)
@@ -104,17 +104,17 @@ class _GradientTracker(OnlineTracker):
         if radius and (norm := math.hypot(*theta[:-1])) > radius:
             theta[:-1] *= radius / norm
         standardize, batch_size = settings["standardize"], settings["batch_size"]
-        constants = [settings[name] for name in ("alpha", "learning_rate", "decay", "bias")]
+        constants = [settings["bias"]]
         # The counts: steps, misses, steps without a gradient, and the largest gap.
         arrays = {"counts": np.zeros(4), "theta": theta, "lags": np.zeros(order)}
         options = radius or bounds or standardize or features or settings.get("scorecaster")
         if order <= 2 and batch_size == 1 and not options:
-            return Stream(descend_short, constants, arrays, settings)
+            return TrackerState(descend_short, constants, arrays, settings)
         constants += [batch_size, radius or math.inf, lowest, highest, standardize]
         arrays["gradient"] = np.zeros(len(theta))
         arrays["centre"] = np.zeros(1 + features)
         arrays["spread"] = np.full(1 + features, 0.0 if standardize else 1.0)
-        return Stream(descend, constants, arrays, settings)
+        return TrackerState(descend, constants, arrays, settings)
 
 
 @dataclass(eq=False, repr=False)
@@ -189,7 +189,7 @@ class LinearQuantileTracker(_GradientTracker):
             "initial_weights": weights,
         }
 
-    def _new_stream(self, settings: Params, features: int) -> Stream:
+    def _new_stream(self, settings: Params, features: int) -> TrackerState:
         return self._descent(settings, settings["order"], features)
 
     def _grid(self, scores: Floats, unit: float) -> dict[str, Sequence[Any]]:
@@ -251,7 +251,7 @@ class ScalarQuantileTracker(_GradientTracker):
     def _checked(self, given: Params) -> Params:
         return self._checked_descent(given) | check_scorecaster(given)
 
-    def _new_stream(self, settings: Params, features: int) -> Stream:
+    def _new_stream(self, settings: Params, features: int) -> TrackerState:
         return self._descent(settings, 0, 0)
 
     def _grid(self, scores: Floats, unit: float) -> dict[str, Sequence[Any]]:

@@ -14,7 +14,7 @@ import numpy as np
 
 from ....common.validation import Floats
 from ..inputs import LARGEST
-from .streams import Stream
+from .streams import TrackerState
 
 __all__ = ["BIASES", "ORDERS", "RATES", "STANDARD_RATES", "Trials", "grid_unit", "search"]
 
@@ -44,7 +44,10 @@ class Trials:
     """Runs settings over the validation scores, and over the rescaled stretches after them."""
 
     def __init__(
-        self, start: Callable[[_Trial], tuple[_Trial, Stream]], scores: Floats, features: Floats
+        self,
+        start: Callable[[_Trial], tuple[_Trial, TrackerState]],
+        scores: Floats,
+        features: Floats,
     ) -> None:
         self.start, self.scores, self.features = start, scores, features
         self.forecasts: dict[tuple[Any, ...], Floats] = {}
@@ -77,7 +80,9 @@ class Trials:
         missed = shifted > thresholds[steps:].reshape(shifted.shape)
         return float(np.abs(missed.mean(axis=1) - alpha).max() / rarer)
 
-    def _run(self, settings: _Trial, stream: Stream, scores: Floats, features: Floats) -> Floats:
+    def _run(
+        self, settings: _Trial, stream: TrackerState, scores: Floats, features: Floats
+    ) -> Floats:
         key = len(scores), *(settings.get(name) for name in ("order", "window", "burn_in"))
         if key not in self.forecasts:
             self.forecasts[key] = stream.forecasts(scores)

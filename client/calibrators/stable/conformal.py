@@ -31,7 +31,7 @@ from .learner import StableLearner, augmented_predictions, fitted_copy, predicti
 from .lines import ranked_line
 from .network import HuberNetwork
 from .ridge import HuberRidge, KernelHuberRidge
-from .scaling import Scaling, choose_pilot
+from .scaling import PilotScaling, choose_pilot
 from .screening import stable_p_values
 from .sgd import HuberSGD
 from .tables import Table, is_own, take
@@ -94,11 +94,11 @@ class StableConformal(Saveable, Screening):
         return is_own(self.learner) and not self.standardize
 
     def _fit(self, features: Table, targets: Floats) -> None:
-        self.scaling_: Scaling | None = None
+        self.scaling_: PilotScaling | None = None
         self.scored_: Bools = np.ones(len(targets), dtype=bool)
         if self.learner is None if self.standardize is None else self.standardize:
             pilot = choose_pilot(len(targets), as_generator(self.random_state))
-            self.scaling_, self.scored_ = Scaling.of(features[pilot], targets[pilot]), ~pilot
+            self.scaling_, self.scored_ = PilotScaling.of(features[pilot], targets[pilot]), ~pilot
         features = self._scaled(features)
         learner = _default_learner(*features.shape) if self.learner is None else self.learner
 
@@ -230,7 +230,7 @@ class StableConformal(Saveable, Screening):
         restore_names(model, state["column_names"], columns)
         features = state["features"]
         model.features_ = None if features is None else restored(shape, features, "features")
-        model.scaling_ = restored(Scaling | None, state["scaling"], "scaling")
+        model.scaling_ = restored(PilotScaling | None, state["scaling"], "scaling")
         if model.scaling_:
             model.scaling_.check(columns)
         if (kind := _SAVED_LEARNERS.get(saved["name"])) is None:

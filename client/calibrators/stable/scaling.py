@@ -30,7 +30,7 @@ def choose_pilot(rows: int, rng: np.random.RandomState) -> Bools:
 
 
 @dataclass(frozen=True)
-class Scaling:
+class PilotScaling:
     """Z-scores the targets, and the features too, which it divides by √columns."""
 
     means: Vector
