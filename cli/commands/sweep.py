@@ -57,6 +57,7 @@ def _grid_flags(
     class_alpha: Annotated[list[str] | None, _fixed("One class's own α: CLASS=ALPHA.")] = None,
     specificity: Annotated[float | None, _fixed("Of a second cut-off, to rule in.")] = None,
     finish: Annotated[bool | None, _fixed("dp-fedavg also uses own rows.", "--finish")] = None,
+    adapt: Annotated[bool | None, _fixed("Adapt to each site, and judge size.", "--adapt")] = None,
     randomize: Annotated[bool | None, _fixed("Randomise aps and raps.", "--randomize")] = None,
     score_range: Annotated[str | None, _fixed("Regression: LOW,HIGH.")] = None,
     target_edges: Annotated[str | None, _fixed("Regression: A,B,C.")] = None,
@@ -66,7 +67,7 @@ def _grid_flags(
     return dict(locals()) | {"class_alpha": options.class_levels(class_alpha or []) or None}
 
 
-@options.grouped(grid=_grid_flags, reading=options.output_flags)
+@options.grouped(grid=_grid_flags, known=options.known_flags, reading=options.output_flags)
 def sweep(
     *,
     files: Annotated[
@@ -88,6 +89,7 @@ def sweep(
     ] = None,
     restart: Annotated[bool, Option("--restart", help="Discard the sweep in DIR.")] = False,
     grid: dict[str, Any],
+    known: dict[str, Any],
     reading: ReadOptions,
 ) -> None:
     """Find which ε and method make joining worthwhile, on public or synthetic data.
@@ -100,7 +102,7 @@ def sweep(
     if any(path.suffix.lower() == ".toml" for path in files or ()):
         raise InputError("give a TOML file of settings with --config")
     flags = {"data": files or None, "scenario": scenario, "out": out, "repeats": repeats}
-    flags |= {"seed": seed, "workers": workers, "scheduler": scheduler, **grid}
+    flags |= {"seed": seed, "workers": workers, "scheduler": scheduler, **grid, **known}
     saved = sweeps.read_config(config) if config else {}
     if files or scenario:
         saved |= {"data": None, "scenario": None}

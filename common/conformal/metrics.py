@@ -8,7 +8,7 @@ import numpy as np
 from ..errors import InputError
 from ..validation import Bools, Floats, Ints
 
-__all__ = ["interval_metrics", "set_metrics", "shares_by", "sharpness_metrics"]
+__all__ = ["interval_metrics", "interval_score", "set_metrics", "shares_by", "sharpness_metrics"]
 
 _FIFTHS = ("lowest", "second", "middle", "fourth", "highest")
 
@@ -38,20 +38,25 @@ def interval_metrics(intervals: Floats, targets: Ints | Floats) -> dict[str, Any
     return _summary(covered, widths) | {"infinite_share": float(np.mean(np.isinf(widths)))}
 
 
+def interval_score(intervals: Floats, targets: Ints | Floats, alpha: float) -> float:
+    """Return the mean width, plus 2/α times the mean miss (Gneiting and Raftery, 2007)."""
+    lower, upper = intervals.T
+    missed = np.maximum(lower - targets, 0) + np.maximum(targets - upper, 0)
+    return float(np.mean(upper - lower + 2 / alpha * missed))
+
+
 def sharpness_metrics(
     intervals: Floats, targets: Ints | Floats, predictions: Floats, alpha: float
 ) -> dict[str, Any]:
     """Return the interval score, and the coverage in each fifth of the predictions.
 
-    The score (Gneiting and Raftery, 2007) is the width, plus 2/α times the distance by which a
-    target is missed. Equal predictions share a fifth, so a fifth may be empty and left out.
+    Equal predictions share a fifth, so a fifth may be empty and left out.
     """
-    lower, upper = intervals.T
-    missed = np.maximum(lower - targets, 0) + np.maximum(targets - upper, 0)
+    covered = (intervals[:, 0] <= targets) & (targets <= intervals[:, 1])
     edges = np.quantile(predictions, np.arange(1, 5) / 5, method="inverted_cdf")
-    fifths = shares_by(missed == 0, edges.searchsorted(predictions), _FIFTHS)
+    fifths = shares_by(covered, edges.searchsorted(predictions), _FIFTHS)
     return {
-        "interval_score": float(np.mean(upper - lower + 2 / alpha * missed)),
+        "interval_score": interval_score(intervals, targets, alpha),
         "worst_fifth_coverage": min(fifths.values()),
         "fifth_coverage": fifths,
     }

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import groupby
 
-from .grid import Cell, Situation
+from .grid import ALONE, Cell, Situation
 from .summary import FEWEST_REPEATS, Summary
 
 __all__ = ["Answer", "answers", "series_names"]
@@ -61,7 +61,7 @@ def series_names(cells: Sequence[Cell]) -> dict[Cell, str]:
     def name_of(cell: Cell) -> str:
         values = {name: getattr(cell, name) for name in swept}
         shown = [_VARIANTS[name].format(v) for name, v in values.items() if v is not None]
-        return ", ".join([cell.method, *shown])
+        return ", ".join([cell.method, *["adapted"] * cell.adapt, *shown])
 
     return {cell: name_of(cell) for cell in cells}
 
@@ -69,10 +69,11 @@ def series_names(cells: Sequence[Cell]) -> dict[Cell, str]:
 def _answer(situation: Situation, summaries: tuple[Summary, ...]) -> Answer:
     private = [summary for summary in summaries if summary.cell.epsilon is not None]
     helping = [summary for summary in private if summary.verdict == "helps"]
+    free = _free_of_cost(summaries) if situation.adapt else ""
     if not helping:
-        return Answer(_describe(situation), None, _why_not(situation, private), summaries)
-    best = min(helping, key=lambda summary: (summary.cell.epsilon, summary.error.value))
-    text = _how_it_helps(best, summaries)
+        return Answer(_describe(situation), None, _why_not(situation, private) + free, summaries)
+    best = min(helping, key=lambda summary: (summary.cell.epsilon, summary.loss))
+    text = _how_it_helps(best, summaries) + free
     return Answer(_describe(situation), best.cell.epsilon, text, summaries)
 
 
@@ -80,12 +81,15 @@ def _how_it_helps(best: Summary, summaries: Sequence[Summary]) -> str:
     alone, epsilon = summaries[0], best.cell.epsilon or 0
     names, target = series_names([s.cell for s in summaries]), 1 - best.cell.situation.alpha
     smallest = f"{epsilon:g}" if epsilon < math.inf else "inf, which is no privacy at all"
-    text = (
-        f"The smallest ε tried at which joining helps is {smallest}, with {names[best.cell]}. "
-        f"A site's coverage is then typically {100 * best.error.value:.2f} points from "
-        f"{100 * target:.4g}%, against {100 * alone.error.value:.2f} alone; "
-        f"the mean size is {best.mean_size.value:.3g}, against {alone.mean_size.value:.3g}."
-    )
+    text = f"The smallest ε tried at which joining helps is {smallest}, with {names[best.cell]}. "
+    if best.cell.adapt:
+        text += f"The mean {_judged(best)} is then {best.loss:.4g}."
+    else:
+        text += (
+            f"A site's coverage is then typically {100 * best.error.value:.2f} points from "
+            f"{100 * target:.4g}%, against {100 * alone.error.value:.2f} alone; "
+            f"the mean size is {best.mean_size.value:.3g}, against {alone.mean_size.value:.3g}."
+        )
     if best.coverage.high < target - _SHORTFALL:
         text += f" Mean coverage falls short, though, at {best.coverage.value:.1%}."
     if best.epsilon_spent > epsilon:
@@ -96,6 +100,18 @@ def _how_it_helps(best: Summary, summaries: Sequence[Summary]) -> str:
     if worse := _epsilons([s for s in summaries if names[s.cell] == names[best.cell]], "hurts"):
         text += f" At ε = {worse}, the same method is worse than staying alone."
     return text
+
+
+def _judged(summary: Summary) -> str:
+    return "interval score" if summary.cell.situation.score == "absolute" else "set size"
+
+
+def _free_of_cost(summaries: Sequence[Summary]) -> str:
+    plain, *adapted = (summary for summary in summaries if summary.cell.method == ALONE)
+    text = f" Alone, the mean {_judged(plain)} is {plain.loss:.4g}"
+    if adapted:
+        return f"{text}, and {adapted[0].loss:.4g} where each site adapts, at no privacy cost."
+    return f"{text}. A site that knows the training mix adapts alone: compare with --training-mix."
 
 
 def _why_not(situation: Situation, private: Sequence[Summary]) -> str:
@@ -113,7 +129,8 @@ def _why_not(situation: Situation, private: Sequence[Summary]) -> str:
         )
     unsure = _epsilons(private, "cannot tell")
     if not unsure:
-        return "Joining helps at no ε tried: staying alone is at least as close to the target."
+        good = "good" if situation.adapt else "close to the target"
+        return f"Joining helps at no ε tried: staying alone is at least as {good}."
     proviso = ", unless the sites' rows are too few" if situation.design.shift is None else ""
     return (
         f"There is no ε tried at which joining clearly helps. At ε = {unsure}, this sweep cannot "

@@ -10,7 +10,6 @@ from matplotlib.ticker import PercentFormatter
 
 from ...common.reports.style import COLOURS, MARKERS, figure, png
 from .answers import series_names
-from .grid import ALONE
 from .summary import Summary
 
 __all__ = ["Series", "against_epsilon", "draw", "series_of"]
@@ -56,11 +55,11 @@ def draw(axes: Axes, series: Series, measure: str, epsilons: Sequence[float]) ->
         cell = summaries[0].cell
         estimates = np.array([getattr(summary, measure) for summary in summaries])
         estimates[np.isinf(estimates)] = np.nan
-        colour = "black" if cell.method == ALONE else COLOURS[index]
+        colour = "black" if cell.is_alone else COLOURS[index]
         style: dict[str, Any]
         if cell.epsilon is None:
             at, estimates = np.array([-0.25, last + 0.25]), np.repeat(estimates, 2, axis=0)
-            style = {"linestyle": "--" if cell.method == ALONE else _DASHES[index % len(_DASHES)]}
+            style = {"linestyle": "--" if cell.is_alone else _DASHES[index % len(_DASHES)]}
         else:
             at, style = np.arange(last + 1.0), {"marker": MARKERS[index]}
         value, low, high = estimates.T * (100 if measure == "error" else 1)

@@ -3,14 +3,14 @@
 import math
 import warnings
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from typing import Annotated, Any, Self, TypeVar
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from ...common.conformal.layout import CALIBRATORS, Layout
-from ...common.conformal.task import RANKED_SCORES, SCORE_KINDS
+from ...common.conformal.task import RANKED_SCORES, REGRESSION_SCORES, SCORE_KINDS
 from ...common.errors import FedcpWarning, InputError
 from ...common.limits import MAX_LOCAL_STEPS, MAX_ROUNDS, MAX_ROWS, MAX_SITES
 from ...common.messages.request import Aggregation
@@ -79,12 +79,18 @@ class Grid(Value):
     positive: str | None = optional(None)
     specificity: float | None = optional(None)
 
+    adapt: bool = optional(False)
+    training_mix: dict[str, float] | str | tuple[float, ...] | None = optional(None)
+    bounds: _List[Annotated[float, Field(allow_inf_nan=True)]] | None = optional(None)
+
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if (self.positive is None) != (self.sensitivity is None and self.prevalence is None):
             raise ValueError("sensitivity and prevalence are of the class that positive names")
         if self.sensitivity and "alpha" in self.model_fields_set:
             raise ValueError("a sensitivity takes the place of alpha, so give one of them")
+        if self.training_mix and not self.adapt:
+            raise ValueError("training_mix needs adapt")
         return self
 
     @property
@@ -117,6 +123,7 @@ class Situation:
     alpha: float
     score: str
     aim: str = ""  # what is covered, in words, unless it is all cases together
+    adapt: bool = False  # then size is judged, since each site sets its level alone
 
 
 @dataclass(frozen=True)
@@ -130,6 +137,12 @@ class Cell:
     rounds: int | None = None
     local_steps: int | None = None
     epsilon: float | None = None
+    adapt: bool = False
+
+    @property
+    def is_alone(self) -> bool:
+        """Whether this is the plain lone site, with which all else is compared."""
+        return self.method == ALONE and not self.adapt
 
     @property
     def leavers(self) -> int:
@@ -146,6 +159,7 @@ class Cell:
             "delta": grid.delta,
             "colluders": grid.colluders,
             "finish": grid.finish and self.method == "dp-fedavg",
+            "adapt": self.adapt,
         }
 
     def columns(self) -> dict[str, Any]:
@@ -163,6 +177,7 @@ class Cell:
             "local_steps": self.local_steps,
             "imbalance": situation.design.imbalance,
             "prevalence": situation.design.prevalence,
+            **({"adapt": self.adapt} if situation.adapt else {}),
         }
 
 
@@ -205,12 +220,15 @@ def _situations(grid: Grid, source: Source) -> Iterator[Situation]:
     for sites, rows, shift, imbalance, prevalence in product(*map(_or_none, axes)):
         design = source.resolve(Design(sites, rows, shift, imbalance, prevalence, grid.positive))
         for alpha, score in product(grid.alphas, scores):
-            yield Situation(design, alpha, score, aim)
+            yield Situation(design, alpha, score, aim, grid.adapt)
 
 
 def _variants(grid: Grid, situation: Situation, method: str) -> Iterator[Cell]:
     if method not in PRIVATE_METHODS:
         yield Cell(situation, method)
+        can_adapt_alone = grid.training_mix or situation.score in REGRESSION_SCORES
+        if method == ALONE and grid.adapt and can_adapt_alone:
+            yield Cell(situation, method, adapt=True)
         return
     aggregations = [
         Privacy.checked(aggregation=name, colluders=grid.colluders).aggregation_for(
@@ -226,7 +244,7 @@ def _variants(grid: Grid, situation: Situation, method: str) -> Iterator[Cell]:
         grid.epsilon,
     ]
     for values in product(*axes):
-        yield Cell(situation, method, *values)
+        yield replace(Cell(situation, method, *values), adapt=grid.adapt)
 
 
 def _or_none(values: tuple[Any, ...] | None) -> tuple[Any, ...]:
@@ -238,6 +256,8 @@ def _check(cell: Cell, grid: Grid) -> None:
         Settings.checked(**cell.arguments(grid))
     elif cell.situation.aim:
         raise InputError(f"a sweep cannot judge {cell.method} on {cell.situation.aim}")
+    elif grid.bounds:
+        raise InputError(f"a sweep cannot clip the intervals of {cell.method} to bounds")
     sites = cell.situation.design.sites or 0
     fewest = grid.colluders + 2 if cell.aggregation == "secure" else 1
     if sites - cell.leavers < fewest:

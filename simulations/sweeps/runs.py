@@ -12,6 +12,7 @@ from threadpoolctl import ThreadpoolController
 
 from ...client.calibration import Calibration
 from ...common.conformal.layout import CALIBRATORS
+from ...common.conformal.metrics import interval_score
 from ...common.conformal.rows import as_case_groups
 from ...common.conformal.scores import class_scores
 from ...common.errors import FedcpError, FedcpWarning
@@ -24,6 +25,8 @@ from .grid import Cell, Grid
 __all__ = ["Draw", "run_cells"]
 
 Record = dict[str, Any]
+
+_KEPT = ("coverage", "mean_size", "interval_score")
 _ALONE = threading.Lock()  # a Dask worker has threads, and limits and filters are the process's
 
 
@@ -101,6 +104,8 @@ class Draw:
             groups=self._groups,
             drop_at=dict.fromkeys(self._leaving_order[: cell.leavers], 1),
             seed=self._noise_seed,
+            training_mix=self._grid.training_mix if cell.adapt else None,
+            bounds=self._grid.bounds,
             **self._grid.scoring(score),
             **cell.arguments(self._grid),
         )
@@ -111,7 +116,9 @@ class Draw:
                 measured = _measure_apart(site, calibration, self._measuring_seed)
             else:
                 measured = self._measure(name, site, calibration)
-            known = site.true_coverage if not cell.situation.aim else None
+            if not cell.situation.adapt:
+                measured.pop("interval_score", None)
+            known = None if cell.situation.aim or cell.adapt else site.true_coverage
             results[name] = measured | {
                 "true_coverage": known and known(score, threshold),
                 "threshold": threshold,
@@ -123,10 +130,10 @@ class Draw:
 
     def _measure(self, name: str, site: DrawnSite, calibration: Calibration) -> Record:
         task, held_out = calibration.task, site.held_out
-        if task.is_regression:
+        if task.is_regression or calibration.adaptation:
             rows = held_out.for_score(task.score)
             metrics = calibration.evaluate(rows.outputs, rows.truth)
-            return {key: metrics[key] for key in ("coverage", "mean_size")}
+            return {key: metrics[key] for key in _KEPT if key in metrics}
         # The held-out rows are scored once for all runs, or measuring would rival calibrating.
         if (name, task.score) not in self._scores:
             rng = np.random.default_rng([self._measuring_seed, *name.encode(errors="replace")])
@@ -148,12 +155,16 @@ def _measure_apart(site: DrawnSite, calibration: Calibration, seed: int) -> Reco
     truth, kinds = site.held_out.truth, as_case_groups(task, rows.groups, rows=len(site.held_out))
     labels, targets = np.zeros_like(kinds), np.array([1 - calibration.alpha])
     if task.is_regression:
-        lower, upper = calibration.predict_interval(rows.outputs, groups=rows.groups).T
-        covered, sizes = (lower <= truth) & (truth <= upper), upper - lower
+        intervals = calibration.predict_interval(rows.outputs, groups=rows.groups)
+        covered = (intervals[:, 0] <= truth) & (truth <= intervals[:, 1])
+        sizes = {
+            "mean_size": float(np.diff(intervals).mean()),
+            "interval_score": interval_score(intervals, truth, calibration.alpha),
+        }
     else:
         sets = calibration.predict_set(rows.outputs, groups=rows.groups, seed=seed)
-        covered, sizes = sets[np.arange(len(sets)), truth], sets.sum(axis=1)
-    if calibration.thresholds.size > max(len(task.case_groups), 1):
+        covered, sizes = sets[np.arange(len(sets)), truth], {"mean_size": float(sets.sum(1).mean())}
+    if calibration.thresholds.size > max(len(task.case_groups), 1) and not calibration.adaptation:
         levels = [calibration.class_alpha.get(name, calibration.alpha) for name in task.classes]
         labels, targets = truth, 1 - np.array(levels)
     cells = kinds * len(targets) + labels
@@ -162,7 +173,7 @@ def _measure_apart(site: DrawnSite, calibration: Calibration, seed: int) -> Reco
     if calibration.positive is not None:
         judged = judged[judged % len(targets) == task.classes.index(calibration.positive)]
     if not len(judged):
-        return dict.fromkeys(("coverage", "target", "error")) | {"mean_size": float(sizes.mean())}
+        return dict.fromkeys(("coverage", "target", "error")) | sizes
     coverage, target = hits[judged] / counts[judged], targets[judged % len(targets)]
     effective = counts**2 / np.maximum(np.bincount(cells, site.copies), 1)
     noise = coverage * (1 - coverage) / np.maximum(effective[judged] - 1, 1)
@@ -170,6 +181,6 @@ def _measure_apart(site: DrawnSite, calibration: Calibration, seed: int) -> Reco
         "coverage": float(coverage.mean()),
         "target": float(target.mean()),
         "error": float(np.mean((coverage - target) ** 2 - noise)),
-        "mean_size": float(sizes.mean()),
+        **sizes,
         "file_rows": site.file_rows and site.file_rows * counts[judged].sum() / len(cells),
     }

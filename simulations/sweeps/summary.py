@@ -3,6 +3,9 @@
 A run's error is the mean over its sites of (coverage − target)². Coverage c measured on m rows
 adds noise of its own to that, so the unbiased estimate c(1 − c)/(m − 1) of it is taken off.
 Repeats are independent and a cell shares each with staying alone, so their errors are paired.
+
+With `adapt` each site sets its level alone, so a run is judged by its mean set size, or its
+interval score. It helps only if it beats every way of staying alone: plain, and adapted.
 """
 
 import math
@@ -48,17 +51,27 @@ class Summary:
     known_truth: bool
     verdict: str
     failure: str | None
+    interval_score: Estimate  # NaN, but for a regression with `adapt`
+
+    @property
+    def loss(self) -> float:
+        """What the verdict compares."""
+        if not self.cell.situation.adapt:
+            return self.error.value
+        score = self.interval_score.value
+        return self.mean_size.value if math.isnan(score) else score
 
 
 def summarise(cells: Sequence[Cell], records: Iterable[Mapping[str, Any]]) -> list[Summary]:
     """Read the records once, in the checkpoint's order, in memory that does not grow with them."""
     by_cell = [_Totals(cell) for cell in cells]
-    alone = math.nan
+    alone: list[float] = []
     for totals, record in zip(cycle(by_cell), records):
-        error = totals.add(record)
+        loss = totals.add(record)
+        alone = [] if totals.cell.is_alone else alone
+        totals.compare([loss - other for other in alone])
         if totals.cell.method == ALONE:
-            alone = error
-        totals.compare(error - alone)
+            alone.append(loss)
     # The answer picks among all private cells of a situation, so they share the risk.
     picks = Counter(cell.situation for cell in cells if cell.epsilon is not None)
     return [totals.summary(_RISK / max(picks[totals.cell.situation], 1)) for totals in by_cell]
@@ -86,12 +99,13 @@ class _Totals:
     def __init__(self, cell: Cell) -> None:
         self.cell = cell
         self._moments: dict[str, _Moments] = defaultdict(_Moments)
+        self._differences: dict[int, _Moments] = defaultdict(_Moments)
         self._spent, self._known = 0.0, False
         self._failure: str | None = None
         self._file_effects: dict[str, float] = defaultdict(float)
 
     def add(self, record: Mapping[str, Any]) -> float:
-        """Count one run, and return its error."""
+        """Count one run, and return what it is judged by."""
         if record["failure"]:
             self._failure = self._failure or record["failure"]
             return math.nan
@@ -108,9 +122,12 @@ class _Totals:
             self._failure = self._failure or "no site has held-out cases to measure coverage on"
             return math.nan
         error, coverage = float(errors[measured].mean()), coverage[measured]
+        size = _floats(sites["mean_size"]).mean()
+        score = _floats(sites.get("interval_score", math.nan)).mean()
         for name, value in (
             ("coverage", coverage.mean()),
-            ("mean_size", _floats(sites["mean_size"]).mean()),
+            ("mean_size", size),
+            ("interval_score", score),
             ("worst_site", coverage.min()),
             ("infinite", np.mean(_floats(sites["threshold"]) == math.inf)),
             ("error", error),
@@ -121,7 +138,7 @@ class _Totals:
             self._add_file_effects(
                 sites["site"], np.nan_to_num(misses), _floats(sites["file_rows"])
             )
-        return error
+        return float(size if math.isnan(score) else score) if self.cell.situation.adapt else error
 
     def _add_file_effects(self, names: Sequence[str], misses: Floats, rows: Floats) -> None:
         """Every repeat splits the same file, so repeating cannot average out the file's own luck.
@@ -134,14 +151,15 @@ class _Totals:
         for name, effect in zip(names, effects.tolist(), strict=True):
             self._file_effects[name] += effect
 
-    def compare(self, difference: float) -> None:
-        self._moments["difference"].add(difference)
+    def compare(self, differences: Sequence[float]) -> None:
+        for rival, difference in enumerate(differences):
+            self._differences[rival].add(difference)
 
     def summary(self, risk: float) -> Summary:
         moments = self._moments
         repeats = moments["error"].count
         luck = sum((effect / repeats) ** 2 for effect in self._file_effects.values())
-        luck = 0.0 if self.cell.method == ALONE else luck
+        luck = 0.0 if self.cell.method == ALONE or self.cell.adapt else luck
         squared = moments["error"].estimate(extra_variance=luck)
         return Summary(
             cell=self.cell,
@@ -155,22 +173,28 @@ class _Totals:
             known_truth=self._known,
             verdict=self._verdict(risk, luck),
             failure=self._failure,
+            interval_score=moments["interval_score"].estimate(),
         )
 
     def _verdict(self, risk: float, luck: float) -> str:
-        differences = self._moments["difference"]
         if self._failure:
             return "failed"
-        if self.cell.method == ALONE:
+        if self.cell.is_alone:
             return "same"
-        if self.cell.method == "online":  # it learns from the held-out rows as it goes
+        # A tracker learns from the held-out rows, and a baseline may be small by covering less.
+        if self.cell.method == "online" or self.cell.adapt != self.cell.situation.adapt:
             return "not compared"
-        if differences.count < FEWEST_REPEATS:
-            return "cannot tell"
-        if not any(differences.estimate()):
-            return "same"
-        _, low, high = differences.estimate(risk, extra_variance=luck)
-        return "helps" if high < 0 else "hurts" if low > 0 else "cannot tell"
+        found = {_against(each, risk, luck) for each in self._differences.values()}
+        return next(word for word in ("hurts", "same", "cannot tell", "helps") if word in found)
+
+
+def _against(differences: _Moments, risk: float, luck: float) -> str:
+    if differences.count < FEWEST_REPEATS:
+        return "cannot tell"
+    if not any(differences.estimate()):
+        return "same"
+    _, low, high = differences.estimate(risk, extra_variance=luck)
+    return "helps" if high < 0 else "hurts" if low > 0 else "cannot tell"
 
 
 def _floats(values: Any) -> Floats:

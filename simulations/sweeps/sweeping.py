@@ -10,13 +10,14 @@ from typing import Any
 from ...common.conformal.layout import CALIBRATORS
 from ...common.errors import FedcpWarning, InputError
 from ...common.files.atomic import PathLike, refuse_to_replace
+from ...common.messages.adapting import check_adapted
 from ...common.messages.settings import Settings
 from ...common.tables import ReadOptions
 from ...common.validation import check_count
 from ...server.federation import Progress
 from ..data.draws import Source
 from ..data.sources import Data, source_of
-from ..sites import infer_task
+from ..sites import as_training_mix, infer_task
 from .answers import Answer, answers
 from .checkpoint import open_checkpoint
 from .grid import Cell, Grid, cells_of
@@ -167,8 +168,15 @@ def _check_tasks(source: Source, grid: Grid, cells: Sequence[Cell]) -> None:
     for score in dict.fromkeys(cell.situation.score for cell in cells):
         rows = {name: site.calibration.for_score(score) for name, site in sites.items()}
         task, _ = infer_task(
-            rows, classes=source.classes, groups=source.groups, **grid.scoring(score)
+            rows,
+            classes=source.classes,
+            groups=source.groups,
+            training_mix=as_training_mix(grid.training_mix),
+            target_bounds=grid.bounds,
+            **grid.scoring(score),
         )
         for cell in cells:
             if cell.situation.score == score and cell.method not in CALIBRATORS:
-                Settings.checked(**cell.arguments(grid)).check(task)
+                settings = Settings.checked(**cell.arguments(grid))
+                settings.check(task)
+                check_adapted(task, settings)

@@ -33,27 +33,29 @@ def write_results(
     path: Path, grid: Grid, cells: Sequence[Cell], records: Iterable[Mapping[str, Any]]
 ) -> None:
     """Write a row for each method, ε, other setting, repeat and site."""
+    names = (*_MEASURED, *_scored(cells[0]))
 
     def rows() -> Iterator[list[Any]]:
         for run, (cell, record) in enumerate(zip(cycle(cells), records)):
             sites = record["sites"]
-            columns = [sites.get(name, [None] * len(sites["site"])) for name in _MEASURED]
+            columns = [sites.get(name, [None] * len(sites["site"])) for name in names]
             for settings in _listings(cell, grid):
                 for measured in zip(*columns, strict=True):
                     yield [*settings, run // len(cells) + 1, *measured, record["failure"]]
 
-    _write(path, [*cells[0].columns(), "repeat", *_MEASURED, "failure"], rows())
+    _write(path, [*cells[0].columns(), "repeat", *names, "failure"], rows())
 
 
 def write_summary(path: Path, grid: Grid, summaries: Sequence[Summary]) -> None:
     """Write a row for each method, ε and other setting."""
-    estimates = [name + end for name in _ESTIMATES for end in ("", "_low", "_high")]
+    names = (*_ESTIMATES, *_scored(summaries[0].cell))
+    estimates = [name + end for name in names for end in ("", "_low", "_high")]
     header = [*summaries[0].cell.columns(), "repeats", *estimates, "epsilon_spent", "verdict"]
     rows = (
         [
             *settings,
             summary.repeats,
-            *(None if math.isnan(x) else x for name in _ESTIMATES for x in getattr(summary, name)),
+            *(None if math.isnan(x) else x for name in names for x in getattr(summary, name)),
             summary.epsilon_spent,
             summary.verdict,
         ]
@@ -61,6 +63,10 @@ def write_summary(path: Path, grid: Grid, summaries: Sequence[Summary]) -> None:
         for settings in _listings(summary.cell, grid)
     )
     _write(path, header, rows)
+
+
+def _scored(cell: Cell) -> tuple[str, ...]:
+    return ("interval_score",) * (cell.situation.adapt and cell.situation.score == "absolute")
 
 
 def _listings(cell: Cell, grid: Grid) -> list[list[Any]]:
