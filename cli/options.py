@@ -311,7 +311,7 @@ def method_flags(
     guarantee: Annotated[str, _in("Method", "approximate or high-probability.")] = "approximate",
     beta: Annotated[float, _in("Method", "The chance that a high-probability run fails.")] = 0.1,
     rounds: Annotated[
-        int | None, _in("Method", "Of dp-fedavg (30 by default), or of histogram (1 or 2).")
+        int | None, _in("Method", "Of dp-fedavg (30; adapted, 24), or of histogram (1 or 2).")
     ] = None,
     local_steps: Annotated[int, _in("Method", "In each round of dp-fedavg.")] = 1,
     finish: Annotated[

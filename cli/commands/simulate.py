@@ -62,6 +62,7 @@ def simulate(
     Writes DIR/report.html, DIR/report.json and DIR/sites/<site>.json.
     """
     from ... import simulations
+    from ...common.reports.thresholds import sharpness_lines
     from ...simulations.files import read_held_out, read_sites
 
     cap = options.person_cap(rows_per_person, reading)
@@ -86,15 +87,16 @@ def simulate(
             result.report["taken_from_rows"].append("groups")
         if tests:
             result.report["held_out"] = {method["method"]: result.evaluate(tests)}
-            if method["method"] != "local":
+            joined, free = method["method"] != "local", {}
+            if joined or method["adapt"]:
                 promise = {key: method[key] for key in ("class_conditional", "guarantee", "beta")}
-                free = {"alone": promise | {"bounds": known["bounds"]}}
-                if method["adapt"] and not described["classes"]:
-                    free["adapted alone"] = known | {"adapt": True}
-                for name, how in free.items():
-                    with warnings.catch_warnings(action="ignore"):
-                        alone = simulations.simulate(sites, method="local", **shared | how)
-                    result.report["held_out"][name] = alone.evaluate(tests)
+                free["alone"] = promise | {"bounds": known["bounds"]}
+            if joined and method["adapt"] and not described["classes"]:
+                free["adapted alone"] = known | {"adapt": True}
+            for name, how in free.items():
+                with warnings.catch_warnings(action="ignore"):
+                    alone = simulations.simulate(sites, method="local", **shared | how)
+                result.report["held_out"][name] = alone.evaluate(tests)
         result.save(out)
     if tests:
         say(
@@ -105,6 +107,9 @@ def simulate(
         held = result.report["held_out"]
         print_table(["site", *held], ([name, *held_out_cells(held, name)] for name in tests))
         say()
+        if lines := sharpness_lines(result.report):
+            print_table(["mean over sites", "interval score", "coverage in the worst fifth"], lines)
+            say()
     print_simulation(result, out)
 
 

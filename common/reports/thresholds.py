@@ -8,7 +8,7 @@ import numpy as np
 
 from ..conformal.task import Task
 
-__all__ = ["aim", "threshold_cells"]
+__all__ = ["aim", "sharpness_lines", "threshold_cells"]
 
 
 def aim(settings: Mapping[str, Any], task: Task) -> str:
@@ -52,6 +52,18 @@ def threshold_cells(site: Mapping[str, Any], task: Task) -> dict[str, str]:
             rule_in = float(np.ravel(site["rule_in_cutoff"])[row])
             cells[f"rule in{group}"] = _cell(_risk(rule_in, up=True), floors[row, 1 - at])
     return cells
+
+
+def sharpness_lines(report: Mapping[str, Any]) -> list[tuple[str, str, str]]:
+    """Give an adapted regression's held-out interval score and worst fifth, beside its rivals'."""
+    if not report["settings"].get("adapt") or report["task"]["classes"]:
+        return []
+    lines = []
+    for name, sites in report.get("held_out", {}).items():
+        pairs = [(each["interval_score"], each["worst_fifth_coverage"]) for each in sites.values()]
+        score, worst = np.mean(pairs, axis=0)
+        lines.append((name, f"{score:.4g}", f"{worst:.1%}"))
+    return lines
 
 
 def _risk(cutoff: float, *, up: bool = False) -> str:

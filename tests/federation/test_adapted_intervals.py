@@ -170,7 +170,8 @@ def test_the_commands_clip_to_the_bounds(flags, tmp_path):
     known = "--bounds", "1,inf", "--held-out", new
     done = run("simulate", rows, *flags, *known, "--out", tmp_path, "--seed", 0)
     assert done.returncode == 0, done.stderr
-    assert ("adapted alone" in done.stdout) == bool(flags)
+    assert ("adapted alone" in done.stdout) == ("worst fifth" in done.stdout) == bool(flags)
+    assert ("worst fifth" in (tmp_path / "report.html").read_text()) == bool(flags)
     assert json.loads(saved.read_text())["format_version"] == 3
     wide, narrow = (
         pd.read_csv(io.StringIO(run("predict", saved, new, *more).stdout))

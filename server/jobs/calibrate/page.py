@@ -8,7 +8,7 @@ from ....common.conformal.task import Task
 from ....common.files.atomic import PathLike, write_atomically
 from ....common.files.documents import write_document
 from ....common.reports.pages import render
-from ....common.reports.thresholds import aim, threshold_cells
+from ....common.reports.thresholds import aim, sharpness_lines, threshold_cells
 from . import figures
 
 __all__ = ["write_report"]
@@ -28,6 +28,7 @@ def write_report(
         coverage=figures.coverage(report),
         mixes=figures.label_mixes(report),
         convergence=figures.convergence(report),
+        sharpness=sharpness_lines(report),
         shape=figures.error_shape(report),
         tails=figures.class_tails(report),
         **extra,
