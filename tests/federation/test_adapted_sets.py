@@ -194,3 +194,10 @@ def test_the_commands_agree_with_the_saved_file(tmp_path):
     np.testing.assert_allclose(found.filter(regex="^p_"), site.predict_proba(cases))
     np.testing.assert_array_equal(found.filter(regex="^in_"), site.predict_set(cases))
     assert found["p_x"].mean() > cases["p_x"].mean() + 0.1
+
+
+def test_a_site_with_too_few_rows_is_told_how_many_it_needs(sites):
+    few = tuple(column[:5] for column in sites["a"])
+    site = fedcp.simulate(sites | {"few": few}, adapt=True, seed=0).sites["few"]
+    assert site.predict_set([[1, 0, 0]]).all()
+    assert site.notes[-1] == "This site would need 9 cases to certify 90% (it has 5)."

@@ -82,7 +82,9 @@ def adapted(outcome: Outcome, site: str, dataset: ScoreDataset) -> Calibration:
         own_weight=1.0,
         notes=score.notes,
     )
-    notes = notes_on(calibration, outcome.model_copy(update={"release": None}), site)
+    # A group's thresholds are all finite or all infinite, and it takes rows of any class.
+    by_group = replace(calibration, table=np.hstack([table[:, :1] for table in tables]))
+    notes = notes_on(by_group, outcome.model_copy(update={"release": None}), dataset)
     return dataset.labelled(replace(calibration, notes=notes), settings)
 
 
