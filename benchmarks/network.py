@@ -1,25 +1,26 @@
 """The cost of a real federation: a secure round against an empty Flower round, and 50 sites.
 
-Both rounds have 10 client processes over TLS on loopback. The two take turns, and each one's best
-turn counts. Run: python benchmarks/network.py
+Both rounds have 10 client processes over TLS on loopback. The two take turns, and the median of the
+turns' ratios counts. CPU time is that of all the processes together. Run: python benchmarks/network.py
 """
 
 import logging
 import multiprocessing
+import os
 import socket
-import statistics
 import tempfile
 import time
 from pathlib import Path
 
 import numpy as np
+import psutil
 
 import fedcp.common.wire  # noqa: F401  (it must come before Flower)
 from fedcp.common.identity.certificates import Issued, issue_certificate
 from fedcp.simulations import simulate
 from harness import Targets
 
-SITES, ROUNDS, TURNS, WARM_UP = 10, 100, 3, 10
+SITES, ROUNDS, TURNS, WARM_UP = 10, 200, 5, 10
 CLASSES, ROWS = 10, 1000
 
 
@@ -32,20 +33,32 @@ def sites_of(count: int) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     return sites
 
 
-def secure_rounds() -> list[float]:
+class Clock:
+    """Call it as each round ends. It counts the CPU time of `root` and of all that it started."""
+
+    def __init__(self, root: int) -> None:
+        self.root, self.ends, self.cpu = root, [], []
+
+    def __call__(self, *_: object) -> None:
+        self.ends.append(time.perf_counter())
+        if len(self.ends) in (WARM_UP, WARM_UP + ROUNDS):
+            root = psutil.Process(self.root)
+            self.cpu.append(sum(sum(p.cpu_times()[:2]) for p in [root, *root.children(True)]))
+
+    def per_round(self) -> np.ndarray:
+        """Return the median wall time, and the mean CPU time, in milliseconds."""
+        walls = np.diff(self.ends[WARM_UP : WARM_UP + ROUNDS])
+        return 1e3 * np.array([np.median(walls), (self.cpu[1] - self.cpu[0]) / ROUNDS])
+
+
+def secure_rounds() -> np.ndarray:
     """Time DP-FedAvg's rounds: the query, a durable charge, exact noise, masks, and the update."""
-    ends: list[float] = []
-    simulate(
-        sites_of(SITES),
-        method="dp-fedavg",
-        rounds=ROUNDS + WARM_UP,
-        runtime="grpc",
-        progress=lambda *_: ends.append(time.perf_counter()),
-    )
-    return np.diff(ends)[-ROUNDS:].tolist()
+    clock, rounds = Clock(os.getpid()), ROUNDS + WARM_UP
+    simulate(sites_of(SITES), method="dp-fedavg", rounds=rounds, runtime="grpc", progress=clock)
+    return clock.per_round()
 
 
-def empty_rounds() -> list[float]:
+def empty_rounds() -> np.ndarray:
     """Time stock Flower's FedAvg rounds, with no parameters and clients that do nothing."""
     tls, processes = issue_certificate(["127.0.0.1"]), multiprocessing.get_context("spawn")
     with socket.create_server(("127.0.0.1", 0)) as probe:
@@ -61,7 +74,7 @@ def empty_rounds() -> list[float]:
             process.start()
         for process in (server, *clients):
             process.join()
-        return np.diff(np.load(times))[-ROUNDS:].tolist()
+        return np.load(times)
 
 
 def _flower_server(address: str, tls: Issued, listening, times: Path) -> None:
@@ -70,11 +83,11 @@ def _flower_server(address: str, tls: Issued, listening, times: Path) -> None:
     from flwr.server.strategy import FedAvg
 
     logging.disable()
-    ends = []
+    clock = Clock(os.getppid())
 
     def note(*_: object) -> None:
         listening.set()
-        ends.append(time.perf_counter())
+        clock()
 
     strategy = FedAvg(
         fraction_evaluate=0,
@@ -89,7 +102,7 @@ def _flower_server(address: str, tls: Issued, listening, times: Path) -> None:
         strategy=strategy,
         certificates=(tls.authority, tls.certificate, tls.private_key),
     )
-    np.save(times, ends)
+    np.save(times, clock.per_round())
 
 
 def _flower_client(address: str, tls: Issued, listening) -> None:
@@ -105,14 +118,11 @@ def _flower_client(address: str, tls: Issued, listening) -> None:
 
 
 def main() -> None:
-    targets, empty, secure = Targets(), [], []
-    for _ in range(TURNS):
-        empty.append(empty_rounds())
-        secure.append(secure_rounds())
-    for typical in (statistics.median, statistics.mean):
-        name, base, ours = typical.__name__, min(map(typical, empty)), min(map(typical, secure))
-        print(f"The {name} round: empty {1e3 * base:.1f} ms, secure {1e3 * ours:.1f} ms")
-        targets.at_most(f"secure round / empty Flower round, {name}", ours / base, 3)
+    targets, turns = Targets(), np.array([(empty_rounds(), secure_rounds()) for _ in range(TURNS)])
+    print(f"The machine's load: {os.getloadavg()[0]:.1f}")
+    for name, (empty, secure) in zip(("wall", "CPU"), turns.T, strict=True):
+        print(f"A round's {name} time in ms: empty {empty.round(1)}, secure {secure.round(1)}")
+        targets.at_most(f"secure / empty round, {name} time", np.median(secure / empty), 1.4)
 
     for count, method in ((10, "auto"), (10, "dp-fedavg"), (50, "auto")):
         start = time.perf_counter()
