@@ -1,4 +1,4 @@
-"""What the benchmark scripts share: timing, targets, and the reference data."""
+"""What the benchmark scripts share: timing, targets, and data."""
 
 import os
 import resource
@@ -7,6 +7,9 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
+import numpy as np
+
+CLASSES, ROWS = 10, 1000
 FIGURES = Path(__file__).resolve().parent.parent / "docs" / "figures"
 
 
@@ -25,6 +28,15 @@ def peak_megabytes() -> float:
     """Return this process's peak resident memory."""
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return peak / (1e6 if sys.platform == "darwin" else 1e3)
+
+
+def sites_of(count: int) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    rng, sites = np.random.default_rng(0), {}
+    for number in range(count):
+        probabilities = rng.dirichlet(np.full(CLASSES, 0.3), ROWS)
+        labels = rng.multinomial(1, probabilities).argmax(axis=1)
+        sites[f"site {number:04}"] = probabilities, labels
+    return sites
 
 
 def reference_file(name: str) -> Path:

@@ -1,7 +1,8 @@
 """The cost of a real federation: a secure round against an empty Flower round, and 50 sites.
 
 Both rounds have 10 client processes over TLS on loopback. The two take turns, and the median of the
-turns' ratios counts. CPU time is that of all the processes together. Run: python benchmarks/network.py
+turns' ratios counts. CPU time is that of all the processes together.
+Run: python benchmarks/network.py
 """
 
 import logging
@@ -18,19 +19,9 @@ import psutil
 import fedcp.common.wire  # noqa: F401  (it must come before Flower)
 from fedcp.common.identity.certificates import Issued, issue_certificate
 from fedcp.simulations import simulate
-from harness import Targets
+from harness import Targets, sites_of
 
-SITES, ROUNDS, TURNS, WARM_UP = 10, 200, 5, 10
-CLASSES, ROWS = 10, 1000
-
-
-def sites_of(count: int) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-    rng, sites = np.random.default_rng(0), {}
-    for number in range(count):
-        probabilities = rng.dirichlet(np.full(CLASSES, 0.3), ROWS)
-        labels = rng.multinomial(1, probabilities).argmax(axis=1)
-        sites[f"site {number:04}"] = probabilities, labels
-    return sites
+SITES, ROUNDS, TURNS, WARM_UP = 10, 100, 5, 10
 
 
 class Clock:
