@@ -4,6 +4,7 @@ All of it runs in double precision, which keeps a sum's rounding error far below
 """
 
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from itertools import pairwise
 from typing import Any, Protocol
 
@@ -71,8 +72,11 @@ class ClippedGradients:
         self._slots: list[Any] = [
             nn.Parameter(torch.empty(p.shape, dtype=p.dtype)) for p in network.parameters
         ]
-        # Only its clipping is used: it takes no step, and adds no noise.
-        self._clipper = DPOptimizer(
+
+    @cached_property
+    def _clipper(self) -> DPOptimizer:
+        """Only its clipping is used. It is made late, as an optimizer takes seconds to load."""
+        return DPOptimizer(
             torch.optim.SGD(self._slots),
             noise_multiplier=0,
             max_grad_norm=1,
