@@ -14,9 +14,10 @@ from .names import folded, shown, tidy
 from .sheet import Sheet
 from .table import Table
 
-__all__ = ["as_parquet", "as_table"]
+__all__ = ["as_parquet", "as_table", "categorical_columns"]
 
 _BLANKS = ("None", "nan", "<NA>", "NaT")  # how Python, NumPy and pandas print a missing value
+_CATEGORICAL = ("categor", "enum", "dictionary")  # how pandas, polars and Arrow name such types
 
 
 def as_table(columns: Any, name: str = "the table") -> Table:
@@ -34,12 +35,22 @@ def as_table(columns: Any, name: str = "the table") -> Table:
             cells[tidy(str(key))] = _cells(columns[key])
         except (pa.ArrowException, TypeError, ValueError, OverflowError):
             raise InputError(
-                f"{name}: the column {shown(str(key))} must hold one number or one text a row"
+                f"{name}: the column {shown(str(key))} must hold one number or one text a row "
+                "(of one-hot labels, give the argmax)"
             ) from None
     lengths = {len(column) for column in cells.values()}
     if len(lengths) != 1:
         raise InputError(f"{name} needs one or more columns, all of one length")
     return Table(Sheet(Path(name), cells, np.arange(lengths.pop()), decimal="."))
+
+
+def categorical_columns(columns: Any) -> set[str]:
+    """Name the columns of a categorical type, whose values may yet look like numbers."""
+    if isinstance(columns, Table):
+        return set()
+    named = {tidy(str(key)): columns[key] for key in _names_of(columns, "the table")}
+    types = {key: getattr(c, "dtype", getattr(c, "type", "")) for key, c in named.items()}
+    return {key for key in types if str(types[key]).lower().startswith(_CATEGORICAL)}
 
 
 def _names_of(columns: Any, name: str) -> list[Any]:

@@ -1,7 +1,7 @@
 """From a user's tables and settings to a checked run, before any budget is spent."""
 
 import secrets
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,8 +16,7 @@ from ...common.jobs.train import Recipe, TrainJob
 from ...common.limits import MAX_NAME_LENGTH, MAX_SITES
 from ...common.messages.settings import Settings
 from ...common.tables import ReadOptions, Table
-from ...common.tables.frames import as_parquet, as_table
-from ...common.tables.names import tidy
+from ...common.tables.frames import as_parquet, as_table, categorical_columns
 from ...common.training.modules import module_at
 from ...server.jobs.train.protocol import starting_weights
 from ..trial.folders import TrialSite
@@ -113,7 +112,7 @@ def plan_training(
         ranges=ranges or {},
         categories=categories or {},
         classes=classes,
-        categorical=_categorical(sites.values()),
+        categorical=set().union(*map(categorical_columns, sites.values())),
         **scoring,
     )
     plan = TrainJob.checked(problem=problem, recipe=recipe, settings=checked)
@@ -134,14 +133,3 @@ def as_tables(sites: Mapping[str, Any]) -> dict[str, Table]:
             "to tables"
         )
     return {name: as_table(sites[name], f"site {name!r}") for name in sorted(sites)}
-
-
-def _categorical(frames: Iterable[Any]) -> set[str]:
-    """Name the columns of a categorical type, whose values may yet look like numbers."""
-    return {
-        tidy(str(name))
-        for frame in frames
-        if hasattr(frame, "dtypes")
-        for name, kind in zip(frame.columns, frame.dtypes, strict=True)
-        if str(kind).lower().startswith(("categor", "enum"))
-    }
