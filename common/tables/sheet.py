@@ -106,7 +106,7 @@ class Sheet:
             position = {name: code for code, name in enumerate(names)}
             codes = np.array([position[text] for text in texts], np.min_scalar_type(len(names)))
             parts = [codes[part.to_numpy()] for part in pc.index_in(cells, distinct).chunks]
-            self._encoded[column] = np.concatenate(parts), names
+            self._encoded[column] = np.concatenate([codes[:0], *parts]), names
         return self._encoded[column]
 
     @cached_property

@@ -47,8 +47,8 @@ class Problem(Value):
     def _classification(self) -> Self:
         if self.task.is_regression:
             raise ValueError(f"training is for classes, and {self.task.score} is for regression")
-        if self.task.case_groups:
-            raise ValueError("training takes no groups")
+        if self.task.case_groups or self.task.training_mix:
+            raise ValueError("training takes no groups, and no training_mix")
         return self
 
     def layer_sizes(self, hidden: tuple[int, ...]) -> tuple[int, ...]:

@@ -120,10 +120,30 @@ def train(
     progress : callable, optional
         Called with the rounds done and the rounds expected.
     **settings
-        `adapt=True` has each site refit the shared model. The others are those of `simulate`, such
-        as `epsilon` and `alpha`; of the features (`features`, `drop`, `classes`, `ranges`,
-        `categories`, `label_column`, `person_column`); and of training, such as `model`, `module`
-        and `training_rounds`. docs/training.md describes them.
+        Those below, and the levels, privacy, method and score settings of `simulate`.
+
+    Other Parameters
+    ----------------
+    epsilon : float, default 1
+        What the whole run costs each site.
+    adapt : bool, default False
+        Have each site refit the shared model on its own rows. The result stays at the site.
+    features, drop : list of str, optional
+        The columns to use, or to leave out.
+    classes, ranges, categories : optional
+        The labels; a mapping from columns to (low, high); one from columns to their values. What
+        is left out is taken from the tables, which ε does not cover.
+    label_column, site_column, person_column : str, optional
+    model : {"logistic", "mlp"}
+    hidden : list of int, default [32]
+        The widths of an mlp's layers.
+    module : str, optional
+        Your own torch module, as `package.module:function` or `file.py:function`.
+    training_share : float, default 0.75
+        A row's chance to train. The other rows calibrate.
+    training_rounds : int, optional
+    training_steps, sample_rate, learning_rate, momentum, clip : optional
+        The settings of local DP-SGD. Any of them selects it.
 
     Returns
     -------

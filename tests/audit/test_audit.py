@@ -159,6 +159,18 @@ def test_a_missing_clip_in_training_is_caught(monkeypatch, cases):
     assert "epsilon" in examine(cases["gradient-steps", "sampled, one person"], runs=300).failed
 
 
+@pytest.mark.parametrize(
+    ("home", "kind"),
+    [
+        ("client.jobs.train.gradients", "gradient-sum"),
+        ("common.queries.training", "feature-products"),
+    ],
+)
+def test_a_row_left_too_long_in_a_sum_of_training_is_caught(home, kind, monkeypatch, cases):
+    monkeypatch.setattr(f"fedcp.{home}.row_norms", lambda rows: np.zeros(len(rows)))
+    assert "epsilon" in examine(cases[kind, "one person"]).failed
+
+
 def test_a_missing_clip_in_the_survey_is_caught(monkeypatch):
     def unclipped(self, audit):
         return np.rint(UNIT * self.weights * audit.losses.mean()).astype(np.int64)

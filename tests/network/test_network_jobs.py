@@ -127,3 +127,27 @@ def test_the_train_command_runs_an_owners_module_over_grpc(tmp_path):
     report = json.loads((tmp_path / "out" / "report.json").read_text())
     assert report["delivered"] == ["a", "b", "c"] and not report["simulated_noise"]
     assert min(site["accuracy"] for site in report["held_out"]["auto"].values()) > 0.8
+
+
+def test_real_sites_refit_the_model_and_keep_the_result_to_themselves(lab):
+    rows = write_features(lab.folder / "rows.csv", "abc")
+    flags = "--job", "train", "--adapt", "--features", "x", "--epsilon", 3
+    assert run("init", rows, *flags, "--out", lab.folder, "--address", lab.address).returncode == 0
+    patient = {"wait": PATIENCE, "round_timeout": PATIENCE}
+    edit(lab.server_config, train={"recipe": {"training_rounds": 4}}, **patient)
+    for party in [lab.server(), *map(lab.site, "abc")]:
+        party.ends()
+
+    report, home = lab.report(), lab.home("a")
+    assert report["delivered"] == ["a", "b", "c"] and "sites" not in report
+    summed = {entry["query"] for entry in report["rounds"] if entry["aggregation"] == "secure"}
+    assert summed == {"feature-moments", "feature-products", "gradient-sum", "overconfidence"}
+    assert 2.99 < lab.ledger("a")["epsilon"] <= 3
+    own = json.loads((home / "results" / "trained.json").read_text())
+    assert own["stays_at_site"] and "training alone" in own["comparison"]["verdict"]
+    assert not list(home.rglob("split.npz"))
+    fresh = write_features(lab.folder / "fresh.csv", "xa")
+    measured = json.loads(
+        run("evaluate", home / "results" / "trained.json", fresh, "--json").stdout
+    )
+    assert measured["accuracy"] > 0.8 and measured["coverage"] == pytest.approx(0.9, abs=0.08)

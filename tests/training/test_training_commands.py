@@ -124,7 +124,7 @@ def test_bad_flags_are_refused_and_nothing_is_written(flags, cause, folder, tmp_
     assert not (tmp_path / "out").exists()
 
 
-def test_without_torch_train_says_what_to_install_and_predict_works(folder, tmp_path):
+def test_without_torch_train_says_what_to_install_and_predict_works(folder, fixtures, tmp_path):
     script = """
 import sys
 
@@ -134,15 +134,18 @@ class NoTorch:
             raise ModuleNotFoundError(f"No module named {name!r}")
 
 sys.meta_path.insert(0, NoTorch())
+import fedcp
 from fedcp.cli import main
 
 try:
     main(["predict", "sites/east.json", "held.csv", "--site", "east"])
 except SystemExit as stop:
     assert not stop.code
+assert fedcp.load(sys.argv[2]).predict_set({"x": [875], "y": [0], "colour": ["red"]})[0, 0]
 main(["train", "rows.csv", "--out", sys.argv[1]])
 """
-    command = [sys.executable, "-c", script, tmp_path]
+    adapted = fixtures / "trained-calibration-v2.json"
+    command = [sys.executable, "-c", script, tmp_path, adapted]
     done = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=300)
     assert len(done.stdout.splitlines()) == 501
     assert done.returncode == 1

@@ -166,7 +166,32 @@ class TrainedCalibration:
 
 
 def load_predictor(path: PathLike) -> Predictor:
-    """Open a site's file for `fedcp predict` and `fedcp evaluate`."""
+    """Open a site's file as `fedcp predict` and `fedcp evaluate` use it.
+
+    In Python, `fedcp.load` is simpler.
+
+    Parameters
+    ----------
+    path : path-like
+        Such as a run's sites/<site>.json.
+
+    Returns
+    -------
+    Predictor
+        Its `predict_table` and `evaluate_table` take a table of features.
+
+    Examples
+    --------
+    >>> import fedcp, tempfile
+    >>> x = np.linspace(-1, 1, 400)
+    >>> result = fedcp.train({"a": {"x": x, "label": x > 0}}, epsilon=8, training_rounds=5, seed=0)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     result.sites["a"].save(f"{folder}/a.json")
+    ...     predictor = load_predictor(f"{folder}/a.json")
+    >>> header, rows = predictor.predict_table(as_table({"x": [0.9]}), Use())
+    >>> dict(zip(header, *rows))
+    {'set': 'True', 'size': 1, 'in_False': 0, 'in_True': 1}
+    """
     return _OnFeatures(TrainedCalibration.load(path))
 
 
