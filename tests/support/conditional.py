@@ -125,7 +125,7 @@ def oracle_cutoff(case, row, level):
     settings.verbose = False
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-14
     solution = clarabel.DefaultSolver(
-        sparse.diags((np.arange(len(cost)) < r) * 1.0, format="csc"),
+        sparse.csc_matrix(np.diag(np.arange(len(cost)) < r), dtype=float),
         cost,
         sparse.csc_matrix(-np.block([[design[:n], identity], [0 * design[:n], identity]])),
         np.concatenate([-case.scores, np.zeros(n)]),

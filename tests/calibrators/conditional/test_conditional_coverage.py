@@ -109,10 +109,11 @@ def test_earnings_are_covered_in_each_quintile_of_the_prediction(reference_data)
     y, X = table.pop("earnings").to_numpy(), pd.get_dummies(table).to_numpy(float)
     predictions = X @ np.linalg.lstsq(X[:4000], y[:4000])[0]
     scores, X = np.abs(y - predictions), (X - X[:4000].mean(axis=0)) / X[:4000].std(axis=0)
+    model = KernelConditional(random_state=0).fit(X[-1200:], scores[-1200:])
     covered, tested = [], []
     for rows in np.arange(4000, 28_000).reshape(3, -1):  # pooled, the standard error is 0.009
-        calibrate, test = np.split(rows, 2)
-        model = KernelConditional(random_state=0).conformalize(X[calibrate], scores[calibrate])
+        calibrate, test = rows[:2800], rows[4000:]
+        model.conformalize(X[calibrate], scores[calibrate])
         covered.extend(scores[test] <= model.cutoffs(X[test]))
         tested.extend(predictions[test])
     cells = coverage_by_group(covered, pd.qcut(tested, 5, labels=False)).values()
