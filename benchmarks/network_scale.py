@@ -11,6 +11,7 @@ where PYTHON has commit 54b3950 installed, to compare the speed in one process w
 import argparse
 import io
 import json
+import logging
 import multiprocessing
 import os
 import resource
@@ -92,6 +93,7 @@ def run_server(config: Path) -> dict:
 
 
 def run_sites(configs: list[Path], roster: Path) -> dict:
+    logging.disable(logging.WARNING)  # each site has notes for its owner
     allow_open_files(3 * len(configs))
     Roster.load = cache(Roster.load)
     Roster.load(roster)
