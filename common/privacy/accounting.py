@@ -94,12 +94,12 @@ class Spending:
         if epsilon == math.inf:
             return True
         terms = tuple((key, both[0]) for key, both in self.terms)
-        return _epsilon(terms, delta, _order_for(epsilon, delta)) <= epsilon
+        return _epsilon(terms, delta, (_order_for(epsilon, delta),)) <= epsilon
 
 
 @lru_cache(maxsize=4096)
 def _epsilon(
-    terms: tuple[tuple[_Key, float], ...], delta: float, order: float | None = None
+    terms: tuple[tuple[_Key, float], ...], delta: float, orders: tuple[float, ...] = ORDERS
 ) -> float:
     from dp_accounting.rdp.rdp_privacy_accountant import compute_epsilon
 
@@ -107,13 +107,11 @@ def _epsilon(
         return 0.0
     partitions: dict[str, dict[str, Floats]] = defaultdict(dict)
     for (partition, part, mechanism), amount in terms:
-        curve = np.array(ORDERS) if mechanism is None else _step_curve(*mechanism)
+        curve = np.array(orders) if mechanism is None else _step_curve(*mechanism, orders)
         partitions[partition][part] = partitions[partition].get(part, 0) + amount * curve
     # A row lies in one part of each partition, so the worst part counts, order by order.
     total = np.sum([np.max(list(parts.values()), axis=0) for parts in partitions.values()], axis=0)
-    if order is not None:
-        return float(compute_epsilon([order], [total[ORDERS.index(order)]], delta)[0])
-    return float(compute_epsilon(ORDERS, total.tolist(), delta)[0])
+    return float(compute_epsilon(orders, total.tolist(), delta)[0])
 
 
 @lru_cache(maxsize=256)

@@ -4,6 +4,7 @@ It loads the job's libraries once and, on Linux, forks, which saves each site so
 the sites' configs as one line of JSON, and stops them when its input closes or one of them fails.
 """
 
+import gc
 import json
 import multiprocessing
 import os
@@ -34,6 +35,7 @@ def _main(modules: list[str]) -> None:
     for module in modules:
         import_module(module)
     SecureNoise(), Spending().epsilon(0.5)  # each loads a library, and draws nothing
+    gc.freeze()  # or each site's collector would walk the libraries, and copy their pages
     context: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
     configs = json.loads(sys.stdin.readline())
     sites = [

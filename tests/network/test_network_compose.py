@@ -89,12 +89,13 @@ def test_each_party_has_its_own_volume_no_root_and_no_published_port():
 
 def test_the_manual_copies_each_jobs_results_from_the_service_that_ran_it():
     manual = (ROOT / "docs" / "networks.md").read_text("utf-8")
-    copies = re.findall(r"docker compose (?:--profile (\w+) )?cp (\w+):/party/(\S+)", manual)
-    assert copies
+    jobs = re.search(r"for job in (.*); do", manual)[1].split()
+    lines = "".join(manual.replace("$job", job) for job in jobs)
+    copies = re.findall(r"docker compose (?:--profile (\w+) )?cp (\w+):/party/(\S+)", lines)
+    assert {name for _, name, _ in copies} == {s for s in SERVICES if command(s)[0] == "server"}
     for profile, service, folder in copies:
         assert SERVICES[service].get("profiles", [""]) == [profile]
         assert folder == (command(service)[-1] if "--out" in command(service) else "results")
-    assert any(profile for profile, *_ in copies)
 
 
 def test_a_compose_file_serves_more_sites_than_the_runtimes_do(tmp_path):
