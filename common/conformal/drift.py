@@ -43,13 +43,16 @@ def drift_evidence(streams: Sequence[Stream], *, at_once: bool = False) -> Float
 
 def _log_evidence(stream: Stream, horizon: float) -> Floats:
     misses, hits = (np.cumsum([0, *x]) for x in (stream.misses, stream.rows - stream.misses))
-    prior = stream.worth * np.array([stream.rate, 1 - stream.rate])
-    # The log likelihood of the first t periods with no drift. Noise can make a count negative.
-    steady = betaln(prior[0] + np.maximum(misses, 0), prior[1] + np.maximum(hits, 0))
-    odds = _RISES[:, None] * stream.rate / (1 - stream.rate)
-    risen = np.maximum(misses, 0) * np.log(odds) - np.maximum(misses + hits, 0) * np.log1p(odds)
+    # The Beta law of the rate after t periods with no drift. Noise can make a count negative.
+    above = stream.worth * stream.rate + np.maximum(misses, 0)
+    below = stream.worth * (1 - stream.rate) + np.maximum(hits, 0)
+    steady = betaln(above, below)  # the log likelihood of those periods, but for a constant
     still_to_come = horizon / (horizon + np.arange(len(misses)))
-    starts = np.log(-np.diff(still_to_come)) + (steady - risen)[:, :-1]
-    begun = np.logaddexp.accumulate(starts, axis=1) + (risen - steady)[:, 1:]
-    begun = logsumexp(begun, axis=0) - math.log(len(_RISES))
-    return np.logaddexp(begun, np.log(still_to_come[1:]))
+    logs = np.log(still_to_come[1:])
+    for start, chance in enumerate(-np.diff(still_to_come)):
+        odds = _RISES[:, None] * above[start] / below[start]  # a rise from the rate seen by then
+        since = above[start + 1 :] - above[start], below[start + 1 :] - below[start]
+        risen = np.logaddexp.reduce(since[0] * np.log(odds) - sum(since) * np.log1p(odds))
+        begun = risen + steady[start] - steady[start + 1 :] + math.log(chance / len(_RISES))
+        logs[start:] = np.logaddexp(logs[start:], begun)
+    return logs
