@@ -50,7 +50,9 @@ class Sites:
     def coverage(self, calibrations: dict[str, fedcp.Calibration]) -> float:
         """The sites' mean coverage after the drift, over the whole data set."""
         cases = np.arange(len(self.pool)), self.labels
-        found = [self.drifted[s] @ c.predict_set(self.outputs)[cases] for s, c in calibrations.items()]
+        found = [
+            self.drifted[s] @ c.predict_set(self.outputs)[cases] for s, c in calibrations.items()
+        ]
         return float(np.mean(found))
 
 
@@ -65,7 +67,9 @@ def trial(pool: pd.DataFrame, count: int, rows: int, seed: int, *, calm: bool) -
     if calm:
         report = fedcp.monitor(run, sites.draw(rows, NAMES[:MONTHS]), seed=seed).report
         return {"false alarm": report["first_alarm"] is not None}
-    later = pd.concat([sites.draw(rows, NAMES[:CALM]), sites.draw(rows, NAMES[CALM:], drifted=True)])
+    later = pd.concat(
+        [sites.draw(rows, NAMES[:CALM]), sites.draw(rows, NAMES[CALM:], drifted=True)]
+    )
     report = fedcp.monitor(run, later, seed=seed).report
     tracked = fedcp.monitor(run, later[later.date < NAMES[CALM + 5]], seed=seed).sites
     alone = [delay(alarm) for alarm in report["alone"]["first_alarms"].values()]

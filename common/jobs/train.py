@@ -99,7 +99,9 @@ class TrainJob(Job):
         return self
 
     @model_validator(mode="after")
-    def _adaptable(self) -> Self:
+    def _applicable(self) -> Self:
+        if self.settings.period:
+            raise ValueError("training reads all of a site's rows, so it takes no period")
         if self.settings.adapt and self.calibration != alone(self.calibration, "auto"):
             raise ValueError(
                 "with adapt, each site calibrates its own model on its own rows, so method, bins "

@@ -1,11 +1,13 @@
 """Worst cases for the calibration queries."""
 
 from collections.abc import Iterator
+from datetime import date
 from typing import Any
 
 import numpy as np
 
 from ...client.jobs.calibrate.dataset import ScoreDataset
+from ...client.jobs.calibrate.dated import DatedDataset
 from ...common.conformal.ranks import RankScale
 from ...common.conformal.shapes import ErrorShape
 from ...common.conformal.task import Task
@@ -16,6 +18,7 @@ from ...common.queries import (
     ScoreHistogram,
     ShapeGradient,
 )
+from ...common.tables.dates import Dates
 from .case import CAP, PERSON_ROWS, SITE, Case
 
 __all__ = ["score_cases"]
@@ -47,6 +50,7 @@ def score_cases() -> Iterator[Case]:
     # With local steps, a site's own noise must meet the claim, even inside a secure sum.
     yield Case(steps, "local steps, secure share", *by_row, sites=17, honest=1)
     yield from _shape_cases()
+    yield from _period_cases(people)
 
 
 def _shape_cases() -> Iterator[Case]:
@@ -60,6 +64,22 @@ def _shape_cases() -> Iterator[Case]:
         present = ScoreDataset.from_outputs(task, *rows.T, persons=persons)
         yield Case(PredictionHistogram(task=task, edges=(1,)), variant, absent, present)
         yield Case(ShapeGradient(task=task, shape=shape, tail=0.05), variant, absent, present)
+
+
+def _period_cases(task: Task) -> Iterator[Case]:
+    """The added person has rows in the period that is asked for, and in the ones around it."""
+    days = Dates.of(
+        [(date(2020, month, 1),) * 2 for month in (1, 2, 3)], np.arange(PERSON_ROWS) % 3
+    )
+
+    def held(rows: int) -> DatedDataset:
+        given: dict[str, Any] = {"outputs": np.tile([1.0, 0.0], (rows, 1))}
+        given |= {"truth": np.full(rows, "b"), "persons": np.arange(rows) > 2}
+        dates = Dates(days.first[:rows], days.last[:rows])
+        return DatedDataset(ScoreDataset.from_outputs(task, **given), given, dates, "date")
+
+    query = ScoreHistogram(task=task, edges=((0.25, 0.5, 0.75),), period="2020-02")
+    yield Case(query, "one person, in one period", held(3), held(PERSON_ROWS))
 
 
 def _neighbours(task: Task) -> tuple[ScoreDataset, ScoreDataset]:

@@ -131,7 +131,12 @@ def _csv(sites: _Rows, classes: tuple[str, ...], **more: Mapping[str, list[str]]
         text,
         ["site", "label", *(f"p_{name}" for name in classes), *more],
         (
-            [name, label, *probabilities[at].round(8).tolist(), *(m[name][at] for m in more.values())]
+            [
+                name,
+                label,
+                *probabilities[at].round(8).tolist(),
+                *(m[name][at] for m in more.values()),
+            ]
             for name, (probabilities, labels) in sites.items()
             for at, label in enumerate(labels.tolist())
         ),

@@ -105,7 +105,10 @@ def test_a_new_label_mix_is_told_from_a_worse_model(change, moved):
     rng = np.random.default_rng(3)
     first = calibrated(risks(rng, ["2019"], rows=1000))
     report = fedcp.monitor(first, risks(rng, months(0, 3), **change), seed=0).report
-    assert (report["since_alarm"]["label_mix_moved"], report["since_alarm"]["scores_moved"]) == moved
+    assert (
+        report["since_alarm"]["label_mix_moved"],
+        report["since_alarm"]["scores_moved"],
+    ) == moved
 
 
 def test_a_cut_off_is_watched_by_its_sensitivity_whatever_the_prevalence():
