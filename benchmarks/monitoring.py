@@ -9,10 +9,10 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from harness import Targets, reference_file
 from sklearn.linear_model import LogisticRegression
 
 import fedcp
+from harness import Targets, reference_file
 
 DATA = "letter", "cifar10", "portal"
 CALIBRATION_ROWS, MONTHS, CALM, FALLEN = 150, 36, 6, 0.85
