@@ -231,7 +231,8 @@ class LocalCalibrator:
                 check_choice(document["guarantee"], "guarantee", ("exact", "approximate")),
                 str(document["fingerprint"]),
                 restored(_METHODS[name], state, "state"),
-                *(document[key] and str(document[key]) for key in ("truth", "positive")),
+                truth=document["truth"] and str(document["truth"]),
+                positive=document["positive"] and str(document["positive"]),
                 reading=checked_reading(document.get("reading", {})),
             )
             loaded._try_out()
