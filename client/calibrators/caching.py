@@ -11,7 +11,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from numba import config, njit
+from numba import njit
 from numba.core import event
 
 __all__ = ["compiled", "on_compiling"]
@@ -24,10 +24,10 @@ def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
 
     def decorate(function: Callable[..., Any]) -> Any:
         try:
-            dispatcher = njit(function, cache=True, **options)
+            dispatcher: Any = njit(function, cache=True, **options)
         except RuntimeError:  # both the install folder and the user's cache are read-only
             return njit(function, **options)
-        if not config.DISABLE_JIT:
+        if dispatcher is not function:  # NUMBA_DISABLE_JIT=1 leaves it as it is
             name = f"{Path(function.__code__.co_filename).stem}.{function.__qualname__}"
             checksum = Path(dispatcher.stats.cache_path, f"{name}.sha256")
             dispatcher.compile = _with_checked_cache(dispatcher.compile, checksum)

@@ -71,7 +71,7 @@ class MeanModel:
 
     def _terms(self, points: Floats) -> tuple[Floats, Floats, Floats]:
         hinges = points[:, :0]
-        if self.hinged is not None:
+        if self.hinged is not None and self.knots is not None:
             hinges = np.maximum(points[:, self.hinged] - self.knots, 0)
         anchors = self.anchors.reshape(-1, points.shape[1])  # saved, none have no width
         scales = 1.0 if self.scales is None else self.scales

@@ -252,7 +252,7 @@ class StableConformal(Saveable, Screening):
         if self.guess is not None:
             predicted = self._scaled_targets(np.full(len(predicted), float(self.guess)))
         targets = self._scaled_targets(self.targets_)
-        for row in rows:
+        for row in rows.tolist():
             refitted = augmented_predictions(
                 self.learner_, self.features_, targets, take(features, [row]), predicted[row]
             )

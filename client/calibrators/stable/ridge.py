@@ -98,7 +98,7 @@ class _Regularised(InterceptLearner):
 
     def _keep_sizes(self, squared_lengths: Floats, squared_norm: float) -> None:
         self.mean_length_: float = float(np.sqrt(squared_lengths).mean())
-        self.weight_norm_: float = max(float(squared_norm), 0.0) ** 0.5
+        self.weight_norm_: float = max(squared_norm, 0.0) ** 0.5
 
 
 class HuberRidge(_Regularised):
@@ -130,7 +130,7 @@ class HuberRidge(_Regularised):
         centre, design = self._centre(targets), self._design(features)
         weights = solve_primal(design, targets - centre, self.lam, self.epsilon)
         self._keep(weights, centre)
-        self._keep_sizes(squared_norms(design), weights @ weights)
+        self._keep_sizes(squared_norms(design), float(weights @ weights))
 
 
 @dataclass(eq=False, repr=False)
@@ -232,4 +232,4 @@ class KernelHuberRidge(_Regularised):
         weights = solve_dual(gram, targets - centre, self.lam, self.epsilon)
         self.points_, self.dual_coef_ = features.copy(), weights
         self.intercept_ = centre + self._constant**2 * float(weights.sum())
-        self._keep_sizes(gram.diagonal(), weights @ gram @ weights)
+        self._keep_sizes(gram.diagonal(), float(weights @ gram @ weights))

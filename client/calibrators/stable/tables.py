@@ -27,7 +27,7 @@ class TakesRows(BaseEstimator):
     def _fit_rows(
         self, X: Any, y: ArrayLike, fit: Callable[[Table, Floats], None], *, as_given: bool
     ) -> Self:
-        vars(self).pop("n_features_in_", None)  # unfitted until this fit succeeds
+        self.__dict__.pop("n_features_in_", None)  # unfitted until this fit succeeds
         table, targets = training_rows(X, y, _as_table if as_given else as_matrix)
         try:
             fit(table, targets)
