@@ -11,8 +11,8 @@ from .....common.messages.settings import Settings
 from .....common.queries.counts import edges_by_cell
 from .....common.validation import Floats
 from ....calibration import Calibration, ShiftCheck
-from ..adapting import adapted
 from ..dataset import ScoreDataset
+from .adapting import adapted
 from .alone import alpha_levels, conformal_ranks, floor_ranks, order_statistics, split_conformal
 from .blend import Stratum, blend
 from .bounds import certify

@@ -5,22 +5,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....common.conformal.descent import ROUNDS, ShapeDescent, tail_share
-from ....common.conformal.mixes import nonnegative_counts
-from ....common.conformal.rows import KeptRows, ScoredRows
-from ....common.conformal.shapes import ErrorShape
-from ....common.conformal.task import Task
-from ....common.errors import ProtocolError
-from ....common.messages.adapting import NO_MIX, LabelTotals, LearntShape, check_adapted
-from ....common.messages.outcome import Outcome
-from ....common.queries import UNIT, ShapeGradient
-from ....common.validation import Floats, Ints
-from ...calibration import Calibration
-from ...calibration.reweighting import LabelWeights
-from .dataset import ScoreDataset
-from .finishing.alone import alpha_levels, conformal_ranks, order_statistics
-from .finishing.label_mix import label_mix
-from .finishing.notes import notes_on
+from .....common.conformal.descent import ROUNDS, ShapeDescent, tail_share
+from .....common.conformal.mixes import nonnegative_counts
+from .....common.conformal.rows import KeptRows, ScoredRows
+from .....common.conformal.shapes import ErrorShape
+from .....common.conformal.task import Task
+from .....common.errors import ProtocolError
+from .....common.messages.adapting import NO_MIX, LabelTotals, LearntShape, check_adapted
+from .....common.messages.outcome import Outcome
+from .....common.queries import UNIT, ShapeGradient
+from .....common.validation import Floats, Ints
+from ....calibration import Calibration
+from ....calibration.reweighting import LabelWeights
+from ..dataset import ScoreDataset
+from .alone import alpha_levels, conformal_ranks, order_statistics
+from .label_mix import label_mix
+from .notes import notes_on
 
 __all__ = ["adapted"]
 
