@@ -23,6 +23,7 @@ from ..server.federation import Progress
 from ..server.jobs.calibrate.protocol import check_run, hints
 from .baselines import baseline
 from .forms import held_out_of_frame, is_frame, prepared
+from .own_rows import on_own_rows
 from .running import generator, run_job
 from .saving import save_sites
 from .sites import (
@@ -299,7 +300,7 @@ def simulate(
         calibrations, report = run_job(
             plan, runtime=runtime, rng=rng, drop_at=drop_at, progress=progress
         )
-    report["sites"] = {name: _describe(c, datasets[name]) for name, c in calibrations.items()}
+    report |= on_own_rows(calibrations, datasets, settings)
     calibrations = {
         name: replace(calibration, columns=columns, reading=rows.reading, estimator=estimator)
         for name, calibration in calibrations.items()
@@ -308,33 +309,6 @@ def simulate(
     report["hints"] = hints(task, settings, np.sum([d.rows.counts for d in datasets.values()], 0))
     warn_of_infinite(calibrations)
     return Simulation(calibrations, report)
-
-
-def _describe(calibration: Calibration, dataset: ScoreDataset) -> dict[str, Any]:
-    rows = dataset.rows
-    return calibration.summary() | {
-        "rows": len(rows),
-        "label_counts": rows.counts.tolist(),
-        "calibration_coverage": _covered(calibration, dataset) / len(rows) if len(rows) else None,
-    }
-
-
-def _covered(calibration: Calibration, dataset: ScoreDataset) -> int:
-    """Count the site's own rows that its sets or intervals hold."""
-    if calibration.adaptation and dataset.kept:
-        outputs, truth, kinds = dataset.kept
-        groups = np.array(calibration.groups)[kinds] if calibration.groups else None
-        if calibration.classes:
-            sets = calibration.predict_set(outputs, groups=groups)
-            return int(sets[np.arange(len(sets)), truth.astype(np.int64)].sum())
-        lower, upper = calibration.predict_interval(outputs, groups=groups).T
-        return int(((lower <= truth) & (truth <= upper)).sum())
-    by_group = calibration.thresholds.reshape(max(len(calibration.groups), 1), -1)
-    thresholds = np.broadcast_to(by_group, (len(by_group), calibration.task.groups)).ravel()
-    return sum(
-        int(dataset.rows.of_group(group).searchsorted(thresholds[group], side="right"))
-        for group in np.flatnonzero(dataset.rows.counts).tolist()
-    )
 
 
 def _baseline_report(

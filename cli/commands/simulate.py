@@ -1,5 +1,6 @@
 """`fedcp simulate`: a whole federation on one machine, from the sites' files."""
 
+import shlex
 import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -129,13 +130,14 @@ def print_simulation(result: "Simulation", out: Path) -> None:
     """Print each site's thresholds and cost, and what the result promises."""
     import numpy as np
 
-    from ...common.reports.thresholds import aim, threshold_cells
+    from ...common.reports.thresholds import threshold_cells
+    from ...common.reports.verdicts import promises, run_verdict
+    from ...common.text import file_stems
 
     report, task = result.report, next(iter(result.sites.values())).task
     cells = {name: threshold_cells(report["sites"][name], task) for name in result.sites}
     headings = list(next(iter(cells.values())))
     beside = headings if len(headings) <= _MOST_COLUMNS else []
-    say(f"The target is {aim(report['settings'], task)}.")
     say(report["summary"])
     print_table(
         ["site", "rows", *beside, "guarantee", "shift check", "ε spent"],
@@ -155,8 +157,8 @@ def print_simulation(result: "Simulation", out: Path) -> None:
         say(f"{name}: " + ", ".join(f"{heading} {cell}" for heading, cell in cells[name].items()))
     if any(np.any(site.floor) for site in result.sites.values()):
         say("A floor is the coverage that holds whatever the server and the other sites did.")
-    for statement in dict.fromkeys(site.statement for site in result.sites.values()):
-        say(statement)
+    for promise in promises(report):
+        say(promise)
     if any(site.shift_check and site.shift_check.fired for site in result.sites.values()):
         say(
             "FIRED: given the label, that site's scores differ from the others' together, so it "
@@ -169,6 +171,10 @@ def print_simulation(result: "Simulation", out: Path) -> None:
     if report["simulated_noise"]:
         say("The noise was seeded, so this run is a trial: it is not private.")
     say(f"Wrote {out / 'report.html'}, and each site's calibration in {out / 'sites'}")
+    say()
+    say(run_verdict(report))
+    first = out / "sites" / f"{next(iter(file_stems(list(result.sites)).values()))}.json"
+    say(f"  fedcp predict {shlex.quote(str(first))} NEW-CASES.csv --out predictions.csv")
 
 
 def _count(rows: int | None) -> str:

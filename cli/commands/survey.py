@@ -94,6 +94,8 @@ def survey(
 
 def print_survey(report: Mapping[str, Any], out: Path) -> None:
     """Print each calibrator's figures with their error bars, and what they describe."""
+    from ...server.jobs.survey.wording import verdict
+
     results, measures = report["calibrators"], ("coverage", "mean_size", "pinball_loss")
     print_table(
         ["calibrator", "coverage", "mean size", "pinball loss"],
@@ -111,6 +113,7 @@ def print_survey(report: Mapping[str, Any], out: Path) -> None:
         say(f"Taken from the files, and not covered by ε: {', '.join(taken).replace('_', ' ')}.")
     if report.get("simulated_noise"):
         say("The noise was seeded, so this run is a trial: it is not private.")
+    say(verdict(report))
     spent = max(entry["epsilon"] for entry in report["privacy"].values())
     say(f"Each site spent at most ε = {spent:.3g}. Wrote {out / 'report.html'}")
 

@@ -98,6 +98,7 @@ def sweep(
     resumes when the same command is run again. A sweep is not private.
     """
     from ...simulations import sweeps
+    from ...simulations.sweeps.answers import verdict
 
     if any(path.suffix.lower() == ".toml" for path in files or ()):
         raise InputError("give a TOML file of settings with --config")
@@ -122,6 +123,7 @@ def sweep(
     for answer in result.answers:
         say(f"{answer.situation}:")
         say(f"  {answer.text}")
+    say(verdict(result.answers))
     say("A sweep is not private: run it on public or synthetic data.")
     say(f"Wrote {settings['out'] / 'report.html'} and {settings['out'] / 'results.csv'}")
 

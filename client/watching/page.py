@@ -20,7 +20,7 @@ def verdict(metrics: _Metrics) -> str:
             "so the old guarantee and floor no longer apply. Calibrate again on recent rows."
         )
     elif "periods" in metrics:
-        text += f" No alarm in {len(metrics['periods']):,} period(s)."
+        text += f" No alarm in {len(metrics['periods']):,} period(s), so nothing needs doing."
     if short := [repr(part["group"]) for part in metrics.get("groups", ()) if part["alarm"]]:
         text += f" ALARM: it is clearly lower for {', '.join(short)}; consider --group-column."
     return text
@@ -56,8 +56,13 @@ def write_page(path: PathLike, metrics: _Metrics, **facts: Any) -> None:
         for key in ("period", "group")
         if (parts := metrics.get(f"{key}s"))
     ]
+    settings = {f"target {measure}": target, "by": [section[0] for section in sections], **facts}
     page = render(
-        __package__, verdict=verdict(metrics), measure=measure, sections=sections, **facts
+        __package__,
+        report={"settings": settings},
+        verdict=verdict(metrics),
+        measure=measure,
+        sections=sections,
     )
     write_atomically(path, page, private=True)
 

@@ -2,7 +2,11 @@
 
 import base64
 import math
+import re
+from collections.abc import Mapping
+from datetime import date
 from functools import cache
+from importlib.metadata import version
 from importlib.resources import files
 from typing import Any
 
@@ -14,7 +18,11 @@ __all__ = ["render"]
 
 
 def render(package: str, **values: Any) -> str:
-    """Fill the page.html of a package. Every value is escaped."""
+    """Fill the page.html of a package. Every value is escaped.
+
+    The run, date and settings that each page bears come from the value `report`.
+    """
+    values = {"today": date.today().isoformat(), "version": version("fedcp"), **values}
     return _environment().get_template(f"{package}/page.html").render(**values)
 
 
@@ -35,6 +43,9 @@ def _environment() -> Environment:
     )
     environment.filters |= {
         "text": printable,
+        "heading": lambda name: re.sub("^[a-z]", lambda match: match[0].upper(), printable(name)),
+        "css": lambda text: re.sub(r"[^\w ]", lambda match: f"\\{ord(match[0]):06x} ", text),
+        "settings": _settings,
         "number": _number,
         "percent": lambda share, digits=1: "–" if share is None else f"{share:.{digits}%}",
         "png": lambda image: "data:image/png;base64," + base64.b64encode(image).decode(),
@@ -48,3 +59,16 @@ def _number(value: float | None, digits: int = 3) -> str:
     if math.isinf(value):
         return "∞" if value > 0 else "−∞"
     return f"{value:,.0f}" if 10**digits <= abs(value) < 1e15 else f"{value:.{digits}g}"
+
+
+def _settings(values: Mapping[str, Any]) -> str:
+    """List the settings that are in use, by the names that a config gives them."""
+    shown = []
+    for name, value in values.items():
+        if isinstance(value, Mapping):
+            value = [f"{key} {item}" for key, item in value.items()]
+        if value is not None and value is not False and value not in ([], (), ""):
+            items = value if isinstance(value, list | tuple) else [value]
+            listed = (f"{item:g}" if isinstance(item, float) else str(item) for item in items)
+            shown.append(f"{name} = {', '.join(listed)}")
+    return printable("; ".join(shown))

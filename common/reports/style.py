@@ -13,11 +13,13 @@ from matplotlib.ticker import LogFormatter, NullFormatter
 
 from ..text import printable
 
-__all__ = ["COLOURS", "MARKERS", "figure", "png", "short"]
+__all__ = ["COLOURS", "MARKERS", "PAGE_WIDTH", "figure", "png", "short"]
 
 # Okabe and Ito's colour-blind-safe palette. Series differ by marker too.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
 MARKERS = ("o", "s", "^", "D", "v", "P", "X", "*")
+
+PAGE_WIDTH = 5.4  # inches; a wider figure's text is too small on a phone
 
 _STYLE: dict[Any, Any] = {
     "axes.prop_cycle": cycler(color=COLOURS),
@@ -33,13 +35,13 @@ _STYLE: dict[Any, Any] = {
 
 
 @contextmanager
-def figure(width: float = 7.0, height: float = 3.6) -> Iterator[Figure]:
+def figure(width: float = PAGE_WIDTH, height: float = 3.4) -> Iterator[Figure]:
     """Yield a figure in the project's style. Draw it and call `png` inside the block."""
     with matplotlib.rc_context(_STYLE):
         yield Figure(figsize=(width, height), layout="constrained")
 
 
-def png(drawing: Figure, *, dpi: int = 120) -> bytes:
+def png(drawing: Figure, *, dpi: int = 140) -> bytes:
     """Render a figure."""
     for axis in (axis for axes in drawing.axes for axis in (axes.xaxis, axes.yaxis)):
         if isinstance(axis.get_major_formatter(), LogFormatter):  # its labels need parsing

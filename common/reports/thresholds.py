@@ -8,7 +8,7 @@ import numpy as np
 
 from ..conformal.task import Task
 
-__all__ = ["aim", "sharpness_lines", "threshold_cells"]
+__all__ = ["aim", "risk_text", "sharpness_lines", "threshold_cells"]
 
 
 def aim(settings: Mapping[str, Any], task: Task) -> str:
@@ -47,10 +47,10 @@ def threshold_cells(site: Mapping[str, Any], task: Task) -> dict[str, str]:
                 cells[heading] = _cell(f"{thresholds[row, at]:.6g}", floors[row, at])
             continue
         at = task.classes.index(site["positive"])
-        cells[f"cut-off{group}"] = _cell(_risk(np.ravel(site["cutoff"])[row]), floors[row, at])
+        cells[f"cut-off{group}"] = _cell(risk_text(np.ravel(site["cutoff"])[row]), floors[row, at])
         if site["rules_in"]:
             rule_in = float(np.ravel(site["rule_in_cutoff"])[row])
-            cells[f"rule in{group}"] = _cell(_risk(rule_in, up=True), floors[row, 1 - at])
+            cells[f"rule in{group}"] = _cell(risk_text(rule_in, up=True), floors[row, 1 - at])
     return cells
 
 
@@ -66,7 +66,7 @@ def sharpness_lines(report: Mapping[str, Any]) -> list[tuple[str, str, str]]:
     return lines
 
 
-def _risk(cutoff: float, *, up: bool = False) -> str:
+def risk_text(cutoff: float, *, up: bool = False) -> str:
     """Round to the safe side, since people copy a printed cut-off into other systems."""
     if not 1e-12 < cutoff <= 1:
         return "never" if cutoff > 1 else "0"

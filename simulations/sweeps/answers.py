@@ -8,7 +8,7 @@ from itertools import groupby
 from .grid import ALONE, Cell, Situation
 from .summary import FEWEST_REPEATS, Summary
 
-__all__ = ["Answer", "answers", "series_names"]
+__all__ = ["Answer", "answers", "series_names", "verdict"]
 
 _SHORTFALL = 0.005  # of mean coverage, beyond which the answer points it out
 _VARIANTS = {
@@ -50,6 +50,25 @@ def answers(summaries: Sequence[Summary]) -> list[Answer]:
         _answer(situation, tuple(group))
         for situation, group in groupby(summaries, lambda summary: summary.cell.situation)
     ]
+
+
+def verdict(found: Sequence[Answer]) -> str:
+    """Sum up all the answers, and say what to do next."""
+    asked = found[0].situation if len(found) == 1 else f"{len(found):,} situations"
+    asked = f"This sweep compared joining with staying alone, for {asked}."
+    least = [answer.epsilon for answer in found if answer.epsilon is not None]
+    private = [epsilon for epsilon in least if epsilon < math.inf]
+    if not private:
+        return (
+            f"{asked} Joining did not clearly help at any privacy cost (ε) that was tried. "
+            "Calibrate alone, or sweep again with more sites, a larger ε or more repeats."
+        )
+    where = f" in {len(private):,} of them" * (len(found) > 1)
+    costs = " to ".join(f"{epsilon:g}" for epsilon in sorted({min(private), max(private)}))
+    return (
+        f"{asked} Joining helped{where}, from a privacy cost of ε = {costs}. Next, try that ε on "
+        "tables like your own with fedcp simulate."
+    )
 
 
 def series_names(cells: Sequence[Cell]) -> dict[Cell, str]:

@@ -41,10 +41,10 @@ def series_of(summaries: Sequence[Summary]) -> list[Series]:
 
 
 def against_epsilon(series: Series, measure: str, epsilons: Sequence[float]) -> bytes:
-    with figure(6.4, 3.4 + 0.2 * math.ceil(len(series) / 2)) as drawing:
+    with figure(height=3.2 + 0.2 * math.ceil(len(series) / 2)) as drawing:
         draw(drawing.subplots(), series, measure, epsilons)
         narrow = max(map(len, series)) <= 22
-        drawing.legend(loc="outside upper center", ncols=3 if narrow else 2, fontsize=9)
+        drawing.legend(loc="outside upper center", ncols=2 if narrow else 1, fontsize=9)
         return png(drawing)
 
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from ...common.conformal.task import REGRESSION_SCORES
 from ...common.files.atomic import write_atomically
 from ...common.reports.pages import render
-from .answers import series_names
+from .answers import series_names, verdict
 from .figures import against_epsilon, series_of
 
 if TYPE_CHECKING:
@@ -43,6 +43,8 @@ def write_report(folder: Path, result: "Sweep", grid: "Grid", **facts: Any) -> N
         sections.append({"answer": answer, "pictures": pictures, "names": names})
     page = render(
         __package__,
+        report={"run": f"sweep {result.seed}", "settings": grid.model_dump()},
+        verdict=verdict(result.answers),
         sections=sections,
         grid=grid,
         regression_scores=REGRESSION_SCORES,

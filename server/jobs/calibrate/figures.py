@@ -1,77 +1,45 @@
 """The figures of a calibration report. Each is a PNG, or None where the run gives no such data."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
 from ....common.conformal.mixes import nonnegative_counts
 from ....common.conformal.shapes import ErrorShape
 from ....common.conformal.task import Task
 from ....common.queries.counts import edges_by_cell
+from ....common.reports.charts import name_rows, rows_height
 from ....common.reports.style import COLOURS, MARKERS, figure, png, short
 
-__all__ = ["class_tails", "convergence", "coverage", "error_shape", "label_mixes"]
+__all__ = ["class_tails", "convergence", "error_shape", "label_mixes"]
 
 _Report = Mapping[str, Any]
-_MOST_NAMES = 40  # along an axis; more would overlap
-
-
-def coverage(report: _Report) -> bytes | None:
-    """Each site's coverage against the target: held out, or else on its calibration rows."""
-    own = {
-        name: {"coverage": site["calibration_coverage"], "coverage_standard_error": 0.0}
-        for name, site in report.get("sites", {}).items()
-        if site.get("calibration_coverage") is not None
-    }
-    series = report.get("held_out") or {"calibration rows": own}
-    names = list(next(iter(series.values())))
-    if not names:
-        return None
-    with figure(7, _height(len(names))) as drawing:
-        axes = drawing.subplots()
-        axes.axvline(1 - report["settings"]["alpha"], color="black", linewidth=1, label="target")
-        for index, (label, results) in enumerate(series.items()):
-            style = len(series) - 1 - index  # the last series is the run itself
-            axes.errorbar(
-                [results[name]["coverage"] for name in names],
-                np.arange(len(names)) + 0.22 * (index - (len(series) - 1) / 2),
-                xerr=[1.96 * results[name]["coverage_standard_error"] for name in names],
-                fmt=MARKERS[style],
-                color=COLOURS[style],
-                label=label,
-            )
-        low, high = axes.get_xlim()
-        axes.set_xlim(low - 0.02, min(high + 0.02, 1.005))
-        axes.xaxis.set_major_formatter(PercentFormatter(1))
-        axes.set_xlabel("coverage")
-        _name_rows(axes, names)
-        drawing.legend(loc="outside upper center", ncols=4)
-        return png(drawing)
+_MOST_LABELS = 26  # side by side; more would overlap
+_CLEAR = 5  # a count of this many times its noise is worth drawing
 
 
 def label_mixes(report: _Report) -> bytes | None:
     """The share of each class at each site; for a real run, as far as the releases show it."""
     counts = {name: site["label_counts"] for name, site in report.get("sites", {}).items()}
     counts = counts or report.get("label_counts", {})
-    if not counts and "table" in report:
+    if not counts and "table" in report and _clear(report["table"]):
         counts = {"all sites": nonnegative_counts(np.sum(report["table"]["counts"], axis=1))}
     if not counts:
         return None
     table = np.array(list(counts.values()), dtype=np.float64)
     shares = table / np.maximum(table.sum(axis=1, keepdims=True), 1e-300)
     groups = Task(**report["task"]).cell_names
-    with figure(7, _height(len(counts)) + 0.4) as drawing:
+    with figure(height=rows_height(len(counts)) + 0.4) as drawing:
         axes = drawing.subplots()
         image = axes.imshow(shares, aspect="auto", cmap="Blues", vmin=0, interpolation="nearest")
         drawing.colorbar(image, format=PercentFormatter(1), label="share of rows")
-        if len(groups) <= _MOST_NAMES:
+        if len(groups) <= _MOST_LABELS:
             labels = [short(name, 20) for name in groups]
-            axes.set_xticks(range(len(groups)), labels, rotation=45, ha="right")
+            axes.set_xticks(range(len(groups)), labels, rotation=90, fontsize=8)
         axes.grid(False)
-        _name_rows(axes, list(counts))
+        name_rows(axes, list(counts))
         return png(drawing)
 
 
@@ -82,7 +50,7 @@ def convergence(report: _Report) -> bytes | None:
     with figure() as drawing:
         axes = drawing.subplots()
         for name, ranks in report["ranks"].items():
-            axes.plot([1 - report["settings"]["alpha"], *ranks], label=short(name))
+            axes.plot([1 - report["settings"]["alpha"], *ranks], label=short(name, 16))
         axes.set(xlabel="round", ylabel="threshold, as a pooled rank")
         if len(report["ranks"]) <= len(COLOURS):
             drawing.legend(loc="outside right upper")
@@ -111,14 +79,14 @@ def error_shape(report: _Report) -> bytes | None:
 
 def class_tails(report: _Report) -> bytes | None:
     """What the table released: the share of scores above each edge, in the largest groups."""
-    if "table" not in report:
+    if "table" not in report or not (clear := _clear(report["table"])):
         return None
     task, counts = Task(**report["task"]), np.array(report["table"]["counts"])
     edges = edges_by_cell(task, report["table"]["edges"])
     with figure() as drawing:
         axes = drawing.subplots()
-        for style, group in enumerate(np.argsort(-counts.sum(axis=1))[:6]):
-            label = short(task.cell_names[group])
+        for style, group in enumerate(clear[:6]):
+            label = short(task.cell_names[group], 16)
             axes.plot(edges[group], _tail(counts[group]), marker=MARKERS[style], label=label)
         if (edges == edges[0]).all():
             pooled = _tail(counts.sum(axis=0))
@@ -130,17 +98,11 @@ def class_tails(report: _Report) -> bytes | None:
         return png(drawing)
 
 
+def _clear(table: _Report) -> list[int]:
+    """Return the cells whose rows stand well clear of the noise, the largest first."""
+    rows, noise = np.sum(table["counts"], axis=1), table["sigma"] * len(table["counts"][0]) ** 0.5
+    return [cell for cell in np.argsort(-rows).tolist() if rows[cell] > _CLEAR * noise]
+
+
 def _tail(counts: np.ndarray) -> np.ndarray:
     return np.clip(1 - np.cumsum(counts)[:-1] / max(counts.sum(), 1), 0, 1)
-
-
-def _height(rows: int) -> float:
-    return min(1.4 + 0.4 * rows, 4 + 0.1 * min(rows, _MOST_NAMES))
-
-
-def _name_rows(axes: Axes, names: Sequence[str]) -> None:
-    axes.set_ylim(len(names) - 0.5, -0.5)
-    if len(names) <= _MOST_NAMES:
-        axes.set_yticks(range(len(names)), [short(name) for name in names])
-    else:
-        axes.set_ylabel("site, in order of name")

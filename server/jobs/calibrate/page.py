@@ -8,8 +8,10 @@ from ....common.conformal.task import Task
 from ....common.files.atomic import PathLike, write_atomically
 from ....common.files.documents import write_document
 from ....common.reports.pages import render
-from ....common.reports.thresholds import aim, sharpness_lines, threshold_cells
+from ....common.reports.thresholds import sharpness_lines, threshold_cells
+from ....common.reports.verdicts import promises, run_verdict
 from . import figures
+from .results import results_of
 
 __all__ = ["write_report"]
 
@@ -19,13 +21,17 @@ def write_report(
 ) -> None:
     """Write report.json and report.html. A server's report has no `sites` entry."""
     exact, task = "sites" in report, Task(**report["task"])
-    write_document(Path(folder) / "report.json", "report", report, private=exact)
+    verdict = run_verdict(report)
+    write_document(
+        Path(folder) / "report.json", "report", {**report, "verdict": verdict}, private=exact
+    )
     page = render(
         package,
         report=report,
-        aim=aim(report["settings"], task),
+        verdict=verdict,
         cells={name: threshold_cells(site, task) for name, site in report.get("sites", {}).items()},
-        coverage=figures.coverage(report),
+        promises=promises(report),
+        results=results_of(report),
         mixes=figures.label_mixes(report),
         convergence=figures.convergence(report),
         sharpness=sharpness_lines(report),

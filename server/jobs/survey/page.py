@@ -13,6 +13,7 @@ from ....common.files.atomic import PathLike, write_atomically
 from ....common.files.documents import write_document
 from ....common.reports.pages import render
 from ....common.reports.style import COLOURS, MARKERS, figure, png, short
+from .wording import verdict
 
 __all__ = ["write_report"]
 
@@ -26,6 +27,7 @@ def write_report(folder: PathLike, report: _Report) -> None:
     page = render(
         __package__,
         report=report,
+        verdict=verdict(report),
         size=size,
         comparison=_comparison(report, size),
         histogram=_histogram(report, size),
@@ -48,7 +50,7 @@ def _comparison(report: _Report, size: str) -> bytes | None:
         return None
     results = report["calibrators"]
     titles = {"coverage": "coverage", "mean_size": f"mean {size}", "pinball_loss": "pinball loss"}
-    with figure(8, 1.1 + 0.45 * len(results)) as drawing:
+    with figure(height=1.1 + 0.45 * len(results)) as drawing:
         panels = drawing.subplots(1, 3, sharey=True)
         for axes, (measure, title) in zip(panels, titles.items(), strict=True):
             for index, result in enumerate(results.values()):
@@ -57,7 +59,7 @@ def _comparison(report: _Report, size: str) -> bytes | None:
                 if _is_finding(value):
                     axes.plot(value["noise_interval"], [index] * 2, color=COLOURS[index], lw=3)
             axes.set_xlabel(title)
-            axes.locator_params(axis="x", nbins=4)
+            axes.locator_params(axis="x", nbins=2)
             if not any(_is_finding(result["measures"][measure]) for result in results.values()):
                 axes.set_xticks([])
         _coverage_axis(panels[0], report, list(results))
@@ -68,7 +70,7 @@ def _histogram(report: _Report, size: str) -> bytes | None:
     if not _any_finding(report, "size_histogram"):
         return None
     results = report["calibrators"]
-    with figure(8, 3.2) as drawing:
+    with figure() as drawing:
         axes, width = drawing.subplots(), 0.8 / len(results)
         for index, (name, result) in enumerate(results.items()):
             bins = result["size_histogram"]
@@ -79,10 +81,10 @@ def _histogram(report: _Report, size: str) -> bytes | None:
                 axes.text(place, 0, "?", color=COLOURS[index], ha="center", va="bottom")
         axes.set_xlim(-0.5, len(bins) - 0.5)
         classes = bool(report["task"]["classes"])
-        axes.set_xticks(range(len(bins)), [_bin_name(part, classes) for part in bins], fontsize=8)
+        axes.set_xticks(range(len(bins)), [_bin_name(part, classes) for part in bins], fontsize=7)
         axes.yaxis.set_major_formatter(PercentFormatter(1))
         axes.set(xlabel=size, ylabel="share of audited rows")
-        drawing.legend(loc="outside upper center", ncols=4)
+        drawing.legend(loc="outside upper center", ncols=2)
         return png(drawing)
 
 
@@ -90,7 +92,7 @@ def _groups(report: _Report) -> bytes | None:
     if not _any_finding(report, "group_coverage"):
         return None
     results, names = report["calibrators"], report["task"]["groups"]
-    with figure(8, min(1.3 + (0.2 + 0.12 * len(results)) * len(names), 24)) as drawing:
+    with figure(height=min(1.3 + (0.2 + 0.12 * len(results)) * len(names), 24)) as drawing:
         axes = drawing.subplots()
         for index, (name, result) in enumerate(results.items()):
             places = np.arange(len(names)) + 0.18 * (index - (len(results) - 1) / 2)
@@ -98,7 +100,7 @@ def _groups(report: _Report) -> bytes | None:
             _points(axes, values, places, index, "noise_interval", label=name)
         axes.set_xlabel("coverage")
         _coverage_axis(axes, report, names)
-        drawing.legend(loc="outside upper center", ncols=4)
+        drawing.legend(loc="outside upper center", ncols=2)
         return png(drawing)
 
 

@@ -6,7 +6,16 @@ from typing import Any
 
 from ....common.queries.survey import Terms
 
-__all__ = ["cautions", "drowned", "listed", "measured", "protected", "ranking", "summary"]
+__all__ = [
+    "cautions",
+    "drowned",
+    "listed",
+    "measured",
+    "protected",
+    "ranking",
+    "summary",
+    "verdict",
+]
 
 
 def listed(words: Sequence[str]) -> str:
@@ -31,6 +40,27 @@ def summary(results: Mapping[str, Mapping[str, Any]], ranked: Mapping[str, Any])
         else:
             figures.append(f"{name} {estimate} ({low:.1%} to {high:.1%})")
     return f"Coverage: {', '.join(figures)}. {ranked['statement']}"
+
+
+def verdict(report: Mapping[str, Any]) -> str:
+    """Say what was asked, what came out, and what to do next."""
+    ranked, target = report["ranking"], 100 * (1 - report["settings"]["alpha"])
+    best, names = ranked["order"][0], list(report["calibrators"])
+    beaten = [worse for better, worse in ranked["beats"] if better == best]
+    result = report["calibrators"][best]
+    covered = (
+        "is lost in the noise" if "coverage" in drowned(result) else f"is {result['coverage']:.1%}"
+    )
+    asked = (
+        f"{len(report['participants']):,} sites tried {listed(names)} for {target:.4g}% coverage."
+    )
+    if beaten:
+        return (
+            f"{asked} The best was {best}, clearly ahead of {listed(beaten)}; its coverage "
+            f"{covered}. Next, fit it at each site with fedcp local --calibrator {best}."
+        )
+    found = f"None is clearly ahead, and the coverage of {best}" if names[1:] else "Its coverage"
+    return f"{asked} {found} {covered}. Each site can judge for itself, free, with fedcp local."
 
 
 def ranking(results: Mapping[str, Mapping[str, Any]], *, noisy: bool) -> dict[str, Any]:
