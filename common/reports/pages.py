@@ -14,7 +14,7 @@ from jinja2 import Environment, FunctionLoader, StrictUndefined
 
 from ..text import printable
 
-__all__ = ["render"]
+__all__ = ["number", "render"]
 
 
 def render(package: str, **values: Any) -> str:
@@ -46,14 +46,14 @@ def _environment() -> Environment:
         "heading": lambda name: re.sub("^[a-z]", lambda match: match[0].upper(), printable(name)),
         "css": lambda text: re.sub(r"[^\w ]", lambda match: f"\\{ord(match[0]):06x} ", text),
         "settings": _settings,
-        "number": _number,
+        "number": number,
         "percent": lambda share, digits=1: "–" if share is None else f"{share:.{digits}%}",
         "png": lambda image: "data:image/png;base64," + base64.b64encode(image).decode(),
     }
     return environment
 
 
-def _number(value: float | None, digits: int = 3) -> str:
+def number(value: float | None, digits: int = 3) -> str:
     if value is None or math.isnan(value):
         return "–"
     if math.isinf(value):

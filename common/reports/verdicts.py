@@ -44,7 +44,7 @@ def run_verdict(report: _Report) -> str:
         gain = (ours and rival and _measured(ours, rival, settings, task)) or _estimated(sites)
     unknown = "To see whether joining helped, give other labelled rows to --held-out."
     if ours:
-        unknown = "These held-out rows show no clear gain over calibrating alone."
+        unknown = "These held-out rows show no clear gain over the best that a site gets alone."
     return f"{asked}, and got {got}. {gain or unknown} Next, use each site's file {_USE}"
 
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from ....common.conformal.cutoffs import clopper_pearson
 from ....common.reports.charts import site_chart
+from ....common.reports.pages import number
 
 __all__ = ["Results", "results_of"]
 
@@ -77,7 +78,7 @@ def _cell(result: _Report, measure: str) -> str:
     if (value := result[measure]) is None:
         return "no cases"
     if measure == "mean_size":
-        return f"{float(value):.3g}".replace("inf", "∞")
+        return number(float(value))
     ends = result.get(f"{measure}_interval")
     return f"{value:.1%}" + (
         " ({:.0f}–{:.0f})".format(*(100 * end for end in ends)) if ends else ""
