@@ -59,10 +59,9 @@ def verdict(found: Sequence[Answer]) -> str:
     least = [answer.epsilon for answer in found if answer.epsilon is not None]
     private = [epsilon for epsilon in least if epsilon < math.inf]
     if not private:
-        return (
-            f"{asked} Joining did not clearly help at any privacy cost (ε) that was tried. "
-            "Calibrate alone, or sweep again with more sites, a larger ε or more repeats."
-        )
+        reasons = {answer.text.partition(". ")[0].removesuffix(".") for answer in found}
+        why = min(reasons) if len(reasons) == 1 else "Joining clearly helped at no finite ε tried"
+        return f"{asked} {why}. Calibrate alone, or sweep with more sites, ε or repeats."
     where = f" in {len(private):,} of them" * (len(found) > 1)
     costs = " to ".join(f"{epsilon:g}" for epsilon in sorted({min(private), max(private)}))
     return (
