@@ -24,9 +24,9 @@ def best_time(work: Callable[[], object], repeats: int = 5, *, cpu: bool = False
     return min(times)
 
 
-def peak_megabytes() -> float:
-    """Return this process's peak resident memory."""
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+def peak_megabytes(who: int = resource.RUSAGE_SELF) -> float:
+    """Return this process's peak resident memory, or its children's."""
+    peak = resource.getrusage(who).ru_maxrss
     return peak / (1e6 if sys.platform == "darwin" else 1e3)
 
 

@@ -19,13 +19,13 @@ import socket
 import subprocess
 import sys
 import tempfile
-import threading
 import time
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from pathlib import Path
 
 import numpy as np
+import psutil
 
 from fedcp.client.network.config import SiteConfig, Terms
 from fedcp.client.network.participation import participate
@@ -33,8 +33,6 @@ from fedcp.common.identity.certificates import issue_certificate
 from fedcp.common.identity.roster import Roster
 from fedcp.common.jobs.calibrate import CalibrateJob
 from fedcp.server.network.adapter import allow_open_files
-from fedcp.server.network.config import ServerConfig
-from fedcp.server.network.serve import serve
 from fedcp.simulations.trial.folders import Trial, TrialSite, write_trial
 from harness import CLASSES, ROWS, Targets, peak_megabytes, sites_of
 
@@ -80,16 +78,19 @@ def write_federation(folder: Path, count: int) -> Trial:
 
 
 def run_server(config: Path) -> dict:
-    resource.setrlimit(
-        resource.RLIMIT_NOFILE, (1024, resource.getrlimit(resource.RLIMIT_NOFILE)[1])
-    )
-    threads, tasks = [], Path("/proc/self/task")
-
-    def count_threads(*_: int) -> None:
-        threads.append(len(list(tasks.iterdir())) if tasks.exists() else threading.active_count())
-
-    report = serve(ServerConfig.load(config), progress=count_threads)
-    return {"report": report, "threads": max(threads), **used()}
+    """Run `fedcp server`, and watch what it uses."""
+    hard, log = resource.getrlimit(resource.RLIMIT_NOFILE)[1], config.with_suffix(".log")
+    resource.setrlimit(resource.RLIMIT_NOFILE, (1024, hard))
+    command, threads = [sys.executable, "-m", "fedcp.cli", "server", config], 0
+    with log.open("w") as file, psutil.Popen(command, stdout=file, stderr=file) as server:
+        while not (ended := os.wait4(server.pid, os.WNOHANG))[0]:
+            threads = max(threads, server.num_threads())
+            time.sleep(0.5)
+    if ended[1]:
+        raise RuntimeError(f"the server failed: {log.read_text()[-2000:]}")
+    report, usage = json.loads((config.parent / "results/report.json").read_text()), ended[2]
+    cpu, megabytes = usage.ru_utime + usage.ru_stime, peak_megabytes(resource.RUSAGE_CHILDREN)
+    return {"report": report, "threads": threads, "cpu": cpu, "megabytes": megabytes}
 
 
 def run_sites(configs: list[Path], roster: Path) -> dict:
@@ -103,24 +104,21 @@ def run_sites(configs: list[Path], roster: Path) -> dict:
 
     with ThreadPoolExecutor(len(configs)) as threads:
         list(threads.map(site, configs))
-    return used()
-
-
-def used() -> dict:
     return {"cpu": time.process_time(), "megabytes": peak_megabytes()}
 
 
 def over_grpc(count: int, targets: Targets) -> None:
     with (
         tempfile.TemporaryDirectory() as scratch,
-        ProcessPoolExecutor(1 + PROCESSES, multiprocessing.get_context("spawn")) as pool,
+        multiprocessing.get_context("spawn").Pool(1 + PROCESSES) as pool,
     ):
         trial, start = write_federation(Path(scratch), count), time.perf_counter()
         configs, roster = list(trial.sites.values()), trial.server.parent / "roster.toml"
-        serving = pool.submit(run_server, trial.server)
-        shares = [configs[first::PROCESSES] for first in range(PROCESSES)]
-        sites = list(pool.map(run_sites, shares, [roster] * PROCESSES))
-        server, seconds = serving.result(), time.perf_counter() - start
+        serving = pool.apply_async(run_server, [trial.server])
+        shares = [(configs[first::PROCESSES], roster) for first in range(PROCESSES)]
+        joining = pool.starmap_async(run_sites, shares, chunksize=1)
+        server = serving.get()  # first, so that its failure ends the sites
+        sites, seconds = joining.get(), time.perf_counter() - start
     rounds = server["report"]["rounds"]
     print(
         f"{count:,} sites over gRPC, {len(rounds)} rounds: {seconds:.0f} s at a load of "
