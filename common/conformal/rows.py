@@ -165,11 +165,15 @@ class ScoredRows:
         The values are the same for all groups, or a row for each.
         """
         counts = np.zeros((len(self.counts), values.shape[-1]), dtype=np.int64)
-        for group in np.flatnonzero(self.counts).tolist():
-            own = values[group] if values.ndim > 1 else values
-            counts[group] = self.of_group(group).searchsorted(own, side="right")
+        for group, (start, end) in enumerate(pairwise(self.starts.tolist())):
+            if start < end:
+                own = values[group] if values.ndim > 1 else values
+                counts[group] = self.scores[start:end].searchsorted(own, side="right")
         return counts
 
     def histogram(self, edges: Floats) -> Ints:
         """Count each group's scores in (−∞, e₁], (e₁, e₂], ..., (e_last, ∞)."""
-        return np.diff(self.at_or_below(edges), axis=1, prepend=0, append=self.counts[:, None])
+        below = self.at_or_below(edges)
+        counts = np.concatenate([below, self.counts[:, None]], axis=1)
+        counts[:, 1:] -= below
+        return counts

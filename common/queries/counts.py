@@ -30,12 +30,12 @@ StratumEdges = Edges | tuple[Edges, ...]
 
 def edges_by_cell(task: Task, edges: StratumEdges) -> Floats:
     """Return the edges that each of the task's cells is counted by: (cells, edges)."""
-    lists: Any = edges if edges and np.ndim(edges[0]) else (edges,)
+    lists: Any = edges if edges and isinstance(edges[0], tuple | list) else (edges,)
     if len(lists) not in (1, task.cells // task.groups, task.cells):
         raise ValueError("the edges need one list, or one for each group or cell")
     if len(set(map(len, lists))) > 1 or not lists[0]:
         raise ValueError("the lists of edges need the same length")
-    return np.repeat(lists, task.cells // len(lists), axis=0)
+    return np.array(lists).repeat(task.cells // len(lists), axis=0)
 
 
 def bin_names(edges: tuple[float, ...]) -> list[str]:

@@ -36,6 +36,8 @@ def score_cases() -> Iterator[Case]:
     yield Case(table, "one row", *by_row)
     yield Case(table, "secure sum", *by_row, sites=4, honest=3)
     yield Case(table, "secure share, all collude", *by_row, sites=4, honest=1, all_collude=True)
+    apart = ScoreHistogram(task=rows, edges=((0.2,), (0.8,)), by_group=True)
+    yield Case(apart, "edges for each class", *by_row)
     residuals = Task(score="absolute", score_range=(0, 1), target_edges=(0,))
     yield Case(
         ScoreHistogram(task=residuals, edges=(0.5,), by_group=True),

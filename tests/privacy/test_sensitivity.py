@@ -49,6 +49,7 @@ def gradients(draw, task):
 def queries(draw):
     task = Task(classes=("x", "y", "z"), rows_per_person=draw(st.integers(1, 3)))
     edges = st.sets(SCORES, min_size=1, max_size=5).map(sorted)
+    edges |= st.tuples(*[st.sets(SCORES, min_size=2, max_size=2).map(sorted)] * 3)  # by class
     histograms = st.builds(ScoreHistogram, task=st.just(task), edges=edges, by_group=st.booleans())
     return draw(st.just(LabelCounts(task=task)) | histograms | gradients(task))
 
@@ -73,6 +74,17 @@ def test_the_gradient_equals_its_formula(query, rows):
     expected = (np.array(query.weights)[:, groups.astype(int)] * slopes).sum(axis=1)
     found = query.total(held(rows), "a", np.zeros(query.length, dtype=int)) / UNIT
     np.testing.assert_allclose(found, expected, atol=len(rows) / UNIT)
+
+
+@given(st.lists(ROWS, max_size=30), st.booleans())
+def test_each_row_is_counted_once_by_the_edges_of_its_own_class(rows, by_group):
+    edges = ((0.1, 0.25), (0.5, 0.9), (0.25, 1.0))
+    query = ScoreHistogram(task=Task(classes=("x", "y", "z")), edges=edges, by_group=by_group)
+    expected = np.zeros((3, 3))
+    for score, label in rows:
+        expected[label, sum(score > edge for edge in edges[label])] += UNIT
+    assert query.total(held(rows), "a", np.zeros(9, int)).tolist() == expected.ravel().tolist()
+    assert query.labels()[4] == "rows of y with a score above 0.5, up to 0.9"
 
 
 def test_knots_whose_slope_overflows_do_not_raise_the_sensitivity():

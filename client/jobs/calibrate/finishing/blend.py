@@ -36,18 +36,16 @@ def blend(task: Task, stratum: Stratum, chances: Floats, alphas: Floats) -> tupl
     candidates = np.unique(np.concatenate([even, edges, alone]).clip(edges[0], edges[-1]))
 
     # Step 3. Between edges, the centre's log odds are linear on the axis. Classes follow it.
-    centre = expit(np.interp(task.to_axis(candidates), knots, logit(others.centre)))
+    log_odds, right = logit(others.centre), edges.searchsorted(candidates)
+    centre = expit(np.interp(task.to_axis(candidates), knots, log_odds))
     place = np.interp(-centre, -others.centre, steps)
     parts = np.maximum(1 - np.abs(place - steps[:, None]), 0)  # of each edge, in each candidate
     tails, typical = others.tails @ parts, others.typical @ parts
     variance = ((others.covariance @ parts) * parts).sum(axis=1)
     shared = ((others.shared @ parts) * parts).sum(axis=0) / (centre * (1 - centre)) ** 2
-    widths = np.diff(-logit(others.centre), prepend=0)[edges.searchsorted(candidates)]
-    shared += (
-        (edges[edges.searchsorted(candidates)] != candidates)
-        * (widths * _tied_share(rows)) ** 2
-        / 3
-    )
+    # Tied scores may all lie at one end of their bin, which interpolation cannot see.
+    widths = np.abs(log_odds[right] - log_odds[right - 1])
+    shared += (edges[right] != candidates) * (widths * _tied_share(rows)) ** 2 / 3
 
     # Step 4. The own rows correct each class's error, and then the error that all classes share.
     n, row_variance = rows.counts[:, None], typical * (1 - typical)
@@ -59,11 +57,13 @@ def blend(task: Task, stratum: Stratum, chances: Floats, alphas: Floats) -> tupl
     miscoverage = mix.shares @ estimates
 
     # Step 5. As in split conformal, the case to be predicted counts as a row above the threshold.
+    # It weighs what one row does in the estimate: 1/n where the own rows stand alone.
     shares = estimates.clip(1e-9, 1 - 1e-9)
     overall = mix.shares @ shares
-    borrowed = mix.shares @ (shares * (1 - shares) * (1 - weight * (n > 0)))
-    own = 1 - borrowed / (overall * (1 - overall))
-    case = own**2 / max(len(rows), 1) + (1 - own) ** 2 / (others.rows.sum() + 1)
+    spread = overall * (1 - overall)
+    borrowed = mix.shares @ (shares * (1 - shares) * (1 - weight * (n > 0))) / spread
+    own = 1 - borrowed
+    case = own**2 / max(len(rows), 1) + borrowed**2 * (mix.shares**2 @ variance) / spread
     level = (miscoverage + case) / (1 + case)
     worst_beyond = np.maximum.accumulate(level[::-1])
     first = len(level) - worst_beyond.searchsorted(alphas * (1 + 1e-12), side="right")

@@ -11,9 +11,10 @@ from .....common.validation import Floats
 __all__ = ["Curves", "class_curves", "posterior", "sampling_covariance"]
 
 
-SPREADS = np.array([0.5, 1.5, 4.5])  # how far a class may lie from the pooled curve, in log odds
-REACH = 2.3  # the distance along that curve, in log odds, over which a deviation persists
-CAUTION = 0.2  # the prior curve's part in a share that sizes an error, so that no error is zero
+# How far a class may lie from the centre, in log odds.
+SPREADS = np.array([0.5, 1.5, 4.5])
+REACH = 2.3  # the distance along the centre, in log odds, over which a deviation persists
+CAUTION = 0.2  # the centre's part in a share that sizes an error, so that no error is zero
 
 
 class Curves(NamedTuple):
@@ -21,13 +22,17 @@ class Curves(NamedTuple):
     centre: Floats  # (edges,) the curve that the classes were shrunk toward
     tails: Floats  # (classes, edges); noise may take it outside [0, 1]
     covariance: Floats  # (classes, edges, edges)
-    shared: Floats  # (edges, edges) the covariance of the centre's error, which all classes share
+    shared: Floats  # (edges, edges) the covariance of the centre's noise, which all classes share
 
     @property
     def typical(self) -> Floats:
         """The tails, made fit to size an error by: falling, and inside (0, 1)."""
         tails = (1 - CAUTION) * self.tails.clip(0, 1) + CAUTION * self.centre
         return np.minimum.accumulate(tails, axis=1)
+
+    @property
+    def variance(self) -> Floats:
+        return self.covariance.diagonal(axis1=1, axis2=2)
 
     def of_class(self, label: int) -> "Curves":
         one = slice(label, label + 1)
@@ -58,18 +63,17 @@ def class_curves(
     apart, slope = np.abs(logit(centre)[:, None] - logit(centre)) / REACH, centre * (1 - centre)
     shape = np.outer(slope, slope) * (1 + apart) * np.exp(-apart)
     priors = (doubt * SPREADS[:, None, None, None]) ** 2 * shape  # (spreads, 1, edges, edges)
-    total = (size**2 + bins * sigma**2) * priors + error
+    total = (size**2 + bins * sigma**2) * priors + error  # a class's size is noisy too
     inverse = np.linalg.inv(total)
     solved = inverse @ excess
     misfit = (solved * excess).sum(axis=(2, 3)) + np.linalg.slogdet(total)[1]
-    chances = posterior(1, misfit)[..., None, None]
+    chances = posterior(1, misfit)
+    for _ in range(3):  # a spread is as likely for one class as it is common among the rest
+        chances = posterior(1 + chances.sum(axis=1, keepdims=True) - chances, misfit)
+    chances = chances[..., None, None]
     deviation = (chances * size * priors @ solved).sum(axis=0)[..., 0]
     covariance = (chances * (priors - size**2 * priors @ inverse @ priors)).sum(axis=0)
-    shared = (
-        (expected is None)
-        * (classes * noise + in_bins.sum() * sampling_covariance(centre))
-        / in_bins.sum() ** 2
-    )
+    shared = (expected is None) * classes * noise / in_bins.sum() ** 2
     return Curves(rows, centre, centre + deviation, covariance, shared)
 
 

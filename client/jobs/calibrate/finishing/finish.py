@@ -25,6 +25,7 @@ from .shift import measure_shift, weigh_shifts
 __all__ = ["finish"]
 
 _UNUSABLE = "No rows could have given the server's table, so this site calibrated alone."
+_DROWNED = "The noise hides the other sites' rows, so this site calibrated alone."
 
 
 class _Thresholds(NamedTuple):
@@ -104,8 +105,14 @@ def _from_table(
     release: ScoreTable, settings: Settings, site: str, dataset: ScoreDataset
 ) -> _Thresholds:
     task, alphas = dataset.task, alpha_levels(settings.levels(dataset.task))
-    strata = _strata(release, settings, site, dataset)
-    shifts = [measure_shift(one.others, one.rows.histogram(one.edges)) for one in strata]
+    edges = edges_by_cell(task, release.edges)
+    own_counts = dataset.rows.histogram(edges)
+    counts = np.array(release.counts) - (site in release.sites) * own_counts
+    if counts.sum() < 1 + release.sigma * counts.size**0.5:  # no other row shows above the noise
+        return _alone(settings, dataset)._replace(guarantee="approximate", notes=(_DROWNED,))
+    strata = _strata(release, edges, counts, settings, dataset)
+    own_parts = own_counts.reshape(len(strata), -1, counts.shape[1])
+    shifts = [measure_shift(one.others, own) for one, own in zip(strata, own_parts, strict=True)]
     check, chances = weigh_shifts(shifts)
     asked = np.resize(alphas.searchsorted(settings.alphas_for(task)), len(strata))
     columns, weights = [], []
@@ -122,11 +129,10 @@ def _from_table(
 
 
 def _strata(
-    release: ScoreTable, settings: Settings, site: str, dataset: ScoreDataset
+    release: ScoreTable, edges: Floats, counts: Floats, settings: Settings, dataset: ScoreDataset
 ) -> list[Stratum]:
-    """Take the own rows out of the table, and set the rest beside them, stratum by stratum."""
-    task, edges = dataset.task, edges_by_cell(dataset.task, release.edges)
-    counts = np.array(release.counts) - (site in release.sites) * dataset.rows.histogram(edges)
+    """Set the other sites' `counts` beside the own rows, stratum by stratum."""
+    task = dataset.task
     if release.expected:
         searched = zip(counts[:, None], np.array(release.expected), release.doubt, strict=True)
         curves = [class_curves(one, release.sigma, *prior) for one, *prior in searched]

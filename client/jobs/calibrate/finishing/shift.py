@@ -39,10 +39,14 @@ def measure_shift(others: Curves, own_counts: Ints) -> Shift | None:
     usable = np.minimum(rows @ typical, rows @ (1 - typical)) >= FEWEST
     if not usable.any():
         return None
-    excess = (above.sum(axis=0) - rows @ others.tails)[usable]
-    slope = (rows @ (typical * (1 - typical)))[usable]  # the excess that a unit of shift gives
+    # A class counts for less where the others' curve is less certain than the own rows' share.
+    row_variance = typical * (1 - typical)
+    trust = 1 / (1 + rows[:, None] * others.variance / row_variance)
+    excess = (trust * (above - rows[:, None] * others.tails)).sum(axis=0)[usable]
+    slope = (rows @ (trust * row_variance))[usable]  # the excess that a unit of shift gives
     each = sampling_covariance(typical) + rows[:, None, None] * others.covariance
-    covariance = np.einsum("k,kij->ij", rows, each) + rows.sum() ** 2 * others.shared
+    covariance = np.einsum("ki,kij,kj->ij", rows[:, None] * trust, each, trust)
+    covariance += np.outer(rows @ trust, rows @ trust) * others.shared
     weights = np.linalg.solve(covariance[usable][:, usable], slope)
     information = weights @ slope
     return Shift(weights @ excess / information, 1 / information)
