@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
+from fedcp.common.conformal.quantiles import conformal_quantile
 from harness import Targets, reference_file
 
 sys.path.append(str(Path(__file__).resolve().parent.parent / "tests"))
@@ -84,6 +85,38 @@ def class_conditional(targets: Targets) -> None:
     targets.at_most("set size over alone", size / alone, 0.5)
 
 
+def cutoffs(targets: Targets) -> None:
+    """The error of a cut-off's sensitivity, where 90% is asked."""
+    rare = populations.classifier(1.2, classes=2, rows=60_000)
+    kept = (rare.truth == 1) | (np.arange(60_000) % 20 == 0)
+    synthetic = Population(rare.outputs[kept], rare.truth[kept], np.zeros(kept.sum(), dtype=int))
+    for name, population in (("gusto", outputs_of("gusto")), ("synthetic", synthetic)):
+        cases, scores = population.truth == 0, population.scores
+        for sites, rows in ((5, 300), (14, 300), (42, 300), (14, 1000)):
+            found, runs = [], max(30, 300 // sites)
+            draws = populations.trials(population, [rows] * sites, runs, class_conditional=True)
+            for site, chances, own in draws:
+                alone = conformal_quantile(scores[own[cases[own]]], 0.1, warn=False)
+                caught = scores[cases, None] <= [site.thresholds[0], alone]
+                found.append(np.average(caught, axis=0, weights=chances[cases]))
+            ours, lone = 100 * np.sqrt(np.mean((np.array(found) - 0.9) ** 2, axis=0))
+            mean, label = np.mean(found, axis=0)[0], f"{name}, {sites} × {rows}"
+            print(f"  {label}: sensitivity {mean:.3f}, error {ours:.1f} points; alone {lone:.1f}")
+            targets.at_most(f"{label}: ratio", ours / lone, 1.05)
+
+
+def floors(targets: Targets) -> None:
+    """Each class's coverage at hospitals that differ in more than their label mix."""
+    hospitals, found = populations.heart(reference_file("heart_4hospitals.csv")), []
+    truth, scores, sizes = hospitals.truth, hospitals.scores, [220, 220, 90, 150]
+    for site, chances, _ in populations.trials(hospitals, sizes, 150, class_conditional=True):
+        hits = chances * (scores <= site.thresholds[truth])
+        found.append([np.bincount(truth, hits) / np.bincount(truth, chances), site.floor])
+    coverage, floor = np.reshape(found, (-1, 4, 2, 2)).mean(axis=0).transpose(1, 0, 2)
+    print(f"  coverage {coverage.round(3).tolist()}\n  floors {floor.round(3).tolist()}")
+    targets.at_least("the least margin over a floor", (coverage - floor).min(), 0)
+
+
 def high_probability(targets: Targets) -> None:
     for name, sizes in (("portal", [500] * 5), ("letter", [100] * 5)):
         population = outputs_of(name)
@@ -117,7 +150,8 @@ def regression(targets: Targets) -> None:
 
 
 if __name__ == "__main__":
-    parts = label_shift, textbook, other_shift, class_conditional, high_probability, regression
+    parts = label_shift, textbook, other_shift, class_conditional, cutoffs, floors
+    parts += high_probability, regression
     named, results = {part.__name__: part for part in parts}, Targets()
     if unknown := set(sys.argv[1:]) - set(named):
         sys.exit(f"{unknown.pop()} is not one of the parts: {', '.join(named)}")
