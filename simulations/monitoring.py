@@ -129,7 +129,7 @@ def monitor(
     report = run.report
     for done, name in enumerate(periods, 1):
         settings = terms.model_copy(update={"period": name})
-        job = MonitorJob(task=first.task, settings=settings).model_copy(update={"earlier": report})
+        job = MonitorJob.checked(task=first.task, settings=settings, earlier=report)
         sites, report = run_job(_Plan(job, datasets), rng=rng)
         if progress:
             progress(done, len(periods))

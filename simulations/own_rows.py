@@ -67,6 +67,6 @@ def _flagged(calibration: Calibration, dataset: ScoreDataset) -> dict[str, Any]:
     """A row's score is its risk, or for a positive row 1 − its risk."""
     cells, scores = dataset.rows.groups, dataset.rows.scores
     positive = cells % 2 == calibration.classes.index(str(calibration.positive))
-    risks, cutoffs = np.where(positive, 1 - scores, scores), np.ravel(calibration.cutoff)
+    risks, cutoffs = np.where(positive, 1 - scores, scores), np.array(calibration.cutoff).ravel()
     metrics = cutoff_metrics(risks >= cutoffs[cells // 2] - _TIED, positive, None)
     return {name: value for name, value in metrics.items() if name.startswith(("sens", "spec"))}

@@ -43,8 +43,8 @@ def _environment() -> Environment:
     )
     environment.filters |= {
         "text": printable,
-        "heading": lambda name: re.sub("^[a-z]", lambda match: match[0].upper(), printable(name)),
-        "css": lambda text: re.sub(r"[^\w ]", lambda match: f"\\{ord(match[0]):06x} ", text),
+        "heading": _heading,
+        "css": _css,
         "settings": _settings,
         "number": number,
         "percent": lambda share, digits=1: "–" if share is None else f"{share:.{digits}%}",
@@ -59,6 +59,15 @@ def number(value: float | None, digits: int = 3) -> str:
     if math.isinf(value):
         return "∞" if value > 0 else "−∞"
     return f"{value:,.0f}" if 10**digits <= abs(value) < 1e15 else f"{value:.{digits}g}"
+
+
+def _heading(name: str) -> str:
+    return re.sub("^[a-z]", lambda match: match[0].upper(), printable(name))
+
+
+def _css(text: str) -> str:
+    """Escape text for the inside of a CSS string."""
+    return re.sub(r"[^\w ]", lambda match: f"\\{ord(match[0]):06x} ", text)
 
 
 def _settings(values: Mapping[str, Any]) -> str:

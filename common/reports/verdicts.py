@@ -34,6 +34,7 @@ def run_verdict(report: _Report) -> str:
     got = _got(sites)
     if ours and (shares := _shares(ours)):
         got += f"; on held-out rows it reaches {np.mean(shares):.1%} on average"
+    gain: str | None
     if not report["rounds"]:
         exact = any(spent["epsilon"] for spent in report["privacy"].values())
         gain = (

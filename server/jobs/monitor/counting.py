@@ -62,7 +62,7 @@ def count(
     if not by_class:
         apart = federation.total(LabelCounts(task=task, period=period), _LABELS_SHARE * rho)
         labels, labels_sigma = apart.values, apart.sigma
-    return Counts(
+    return Counts.checked(
         alphas=alphas,
         bins=bins.tolist(),
         bins_above=(edges[:, None, :] >= thresholds[:, :, None]).sum(axis=2).tolist(),

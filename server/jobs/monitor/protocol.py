@@ -39,7 +39,7 @@ def monitor(federation: Federation, job: MonitorJob) -> tuple[WorkingLevels, dic
         | {"counts": past[-1].model_dump()}
     )
     alarms = [at for at, period in enumerate(periods) if period["alarm"]]
-    outcome = WorkingLevels(
+    outcome = WorkingLevels.checked(
         period=settings.period,
         calibration=calibration.get("run", ""),
         alphas=next_alphas(baseline, past),
