@@ -116,7 +116,7 @@ def name_columns(grid: Grid, name: str, strict: bool) -> tuple[dict[str, Any], I
     for position, title in enumerate(names):
         column = columns[position]
         if column.type == "string":
-            column = columns[position] = pc.utf8_trim(column, PADDING)
+            column = columns[position] = _trimmed(column)
             filled = pc.not_equal(column, "").to_numpy()
         else:
             filled = column.is_valid().to_numpy()
@@ -141,6 +141,17 @@ def name_columns(grid: Grid, name: str, strict: bool) -> tuple[dict[str, Any], I
     if used.all():
         return cells, numbers
     return {title: column.filter(used) for title, column in cells.items()}, numbers[used]
+
+
+def _trimmed(column: Any) -> Any:
+    """Trim each cell. A look at the bytes shows that most columns have no padding at all."""
+    import pyarrow.compute as pc
+
+    stores = (chunk.buffers()[2] for chunk in column.chunks)
+    # As signed bytes, all that is not ASCII lies below the space too.
+    if all(np.frombuffer(store, np.int8).min(initial=127) > 32 for store in stores if store):
+        return column
+    return pc.utf8_trim(column, PADDING)
 
 
 def _refuse_repeats(names: Sequence[str], name: str) -> None:
