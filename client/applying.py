@@ -106,12 +106,12 @@ def open_for(saved: PathLike, cases: PathLike, use: Use) -> tuple[Predictor, Tab
     """Return the saved calibration, and the rows to use it on."""
     home = import_module(_KINDS[_kind_of(saved)][0], __package__)
     predictor = getattr(home, "load_predictor", OnOutputs.load)(saved)
-    table, reading = read_table(cases, use.reading), use.reading
     calibration = getattr(predictor, "calibration", None)
+    remembered = getattr(getattr(predictor, "calibrator", calibration), "reading", {})
+    table = read_table(cases, reading_for(None, use.reading, remembered))
     if use.bounds and not (calibration and calibration.task.is_regression):
         raise InputError("--bounds applies to the intervals of fedcp simulate or fedcp site")
-    if calibration is not None:
-        reading = reading_for(table, reading, calibration.reading)
+    reading = reading_for(table, use.reading, remembered)
     table = chosen_rows(table, use.site, reading)
     if calibration is not None and calibration.site:
         _warn_of_another_site(Path(saved), calibration.site, table, reading)

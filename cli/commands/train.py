@@ -45,19 +45,15 @@ def _feature_flags(
     ] = None,
 ) -> dict[str, Any]:
     return {
-        "features": _names(features) if features else None,
-        "drop": _names(drop or []),
-        "classes": _names(classes) if classes else None,
+        "features": options.name_list(features) if features else None,
+        "drop": options.name_list(drop or []),
+        "classes": options.name_list(classes) if classes else None,
         "ranges": dict(map(_range, ranges or [])),
         "categories": {
-            name: _names([listed])
+            name: options.name_list([listed])
             for name, _, listed in (c.partition("=") for c in categories or [])
         },
     }
-
-
-def _names(texts: list[str]) -> list[str]:
-    return [name.strip() for text in texts for name in text.split(",") if name.strip()]
 
 
 def _range(text: str) -> tuple[str, list[float]]:

@@ -25,9 +25,9 @@ from ...common.tables.roles import (
     holds_numbers,
     probability_columns,
     require_role,
-    warn_of_classes_as_targets,
 )
 from ...common.tables.selection import vector_column
+from ...common.tables.suggestions import warn_of_classes_as_targets, warn_of_decisions
 from .encoding import respelled
 from .rows import Rows
 
@@ -109,6 +109,7 @@ def rows_from(
         targets = read_targets(table, options, positive)
     elif with_truth and probabilities is not None:
         found = read_labels(table, options, layout.classes, allow_missing=True)
+        warn_of_decisions(table, probabilities, found)
         labels = np.where(found < 0, np.nan, found)
         targets = np.where(found < 0, np.nan, 1 - probabilities[np.arange(len(table)), found])
     return Rows(numeric, categorical, targets, predictions, probabilities, groups, persons, labels)

@@ -24,10 +24,9 @@ from .roles import (
     probability_columns,
     require_role,
     texts_in,
-    warn_of_classes_as_targets,
 )
 from .spellings import distinct_values
-from .suggestions import no_outputs
+from .suggestions import no_outputs, warn_of_classes_as_targets, warn_of_decisions
 from .table import Table
 
 __all__ = ["Cases", "cases_from", "chosen_rows", "read_site_cases", "rows_of_site"]
@@ -79,13 +78,17 @@ def cases_from(
     if classes is None:
         if options.logits:
             raise InputError("--logits applies to classes, and this is a regression")
-        outputs = read_numbers(
-            table, [require_role(table, options, r) for r in OUTPUT_COLUMNS[kind]]
-        )
-        truth = table.numbers(require_role(table, options, "target")) if need_truth else None
+        columns = [require_role(table, options, role) for role in OUTPUT_COLUMNS[kind]]
+        columns += [require_role(table, options, "target")] if need_truth else []
+        if len(set(columns)) < len(columns):
+            raise InputError(f"the column {shown(max(columns, key=columns.count))} has two roles")
+        outputs = read_numbers(table, columns[: len(OUTPUT_COLUMNS[kind])])
+        truth = table.numbers(columns[-1]) if need_truth else None
     else:
         outputs = read_probabilities(table, options, classes)
-        truth = read_labels(table, options, classes) if need_truth else None
+        if need_truth:
+            truth = labels = read_labels(table, options, classes)
+            warn_of_decisions(table, outputs, labels)
     positions = ClassPositions.of(read_groups(table, options, groups)) if groups else None
     return Cases(kind, outputs, truth, classes, persons, positions, tuple(groups), options)
 
@@ -167,6 +170,10 @@ def _detect_kind(table: Table, options: ReadOptions) -> str:
     labelled = options.label or (table.find("label") and not options.target)
     if not kinds or (labelled and len(classes) > 1):
         return "probabilities"
+    truths = None, find_role(table, options, "label")
+    if labelled and not options.target and table.find("target") in truths:
+        lack = "has labels, and no p_<class> columns (for a regression, give --target-column)"
+        raise no_outputs(table, options, lack)
     # Beside a target, columns such as p_value are features, unless they match its values.
     target = len(classes) > 1 and not options.target and table.find("target")
     if target and None not in map(finder(classes), distinct_values(texts_in([table], target))):

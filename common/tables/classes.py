@@ -97,7 +97,9 @@ def columns_in_order(table: Table, options: ReadOptions, classes: Sequence[str])
         prefix + name for position, name in enumerate(classes) if position not in ordered
     ]:
         cause = unmatched if others else f"the classes are {listed(classes)}"
-        cause += ". --probability-columns takes COLUMN=CLASS" * bool(options.probabilities)
+        cause += ". --probability-columns takes COLUMN=CLASS" * bool(
+            options.probabilities or others
+        )
         raise InputError(f"{file} has no column {form.format(listed(absent))}; {cause}")
     if others:
         warn(f"{file}: {unmatched}, and is left out")

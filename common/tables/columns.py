@@ -67,6 +67,8 @@ def read_labels(
 ) -> Ints:
     """Return each row's position among `classes`, or −1 for a missing label that is allowed."""
     column = require_role(table, options, "label")
+    if options.risk and table.find(options.risk) == column:
+        raise InputError(f"the column {shown(column)} has two roles; see --label-column")
     codes, labels = table.categories(column) if allow_missing else filled_categories(table, column)
     found = list(map(finder(classes), labels))
     unknown = [code for code, position in enumerate(found) if position is None]

@@ -144,6 +144,7 @@ def _taken(
     own = probability_columns(table, options)
     for pattern in tool.patterns:
         candidates = matching(pattern, (c for c in free if c not in (tool.decision, truth)))
+        candidates = _unmangled(candidates, [*decisions, *seen])
         if len(own) > 1 and not own.keys() & candidates.keys():
             continue
         if columns := _class_columns(table, candidates, decisions, seen, pattern.startswith("*")):
@@ -161,6 +162,19 @@ def _taken(
     numbers = zip(("prediction", "lower", "upper"), tool.numbers, strict=False)
     taken = {role: name for role, name in numbers if name in free and table.is_numeric(name)}
     return taken | ({"target": truth} if taken and truth and not table.find("target") else {})
+
+
+def _unmangled(candidates: dict[str, str], classes: Collection[str]) -> dict[str, str]:
+    """Give back the names that R and SAS change to suit a column, as in X0 and low.risk."""
+    find = finder(list(candidates.values()))
+    originals: dict[str, set[str]] = {}
+    for name in (name for name in classes if find(name) is None):
+        for start in ("", "x"):
+            originals.setdefault(start + re.sub(r"\W", "_", name.casefold()), set()).add(name)
+    fits = {
+        c: originals.get(name.casefold().replace(".", "_"), ()) for c, name in candidates.items()
+    }
+    return candidates | {column: min(names) for column, names in fits.items() if len(names) == 1}
 
 
 def _values(table: Table, column: str | None) -> list[str]:

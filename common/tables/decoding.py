@@ -83,7 +83,8 @@ def as_utf8(
     if encoding in (None, "utf-8") and _is_utf8(data):
         encoding = "utf-8"
     else:
-        if encoding is None and (encoding := _code_page(data, name, remedy)) == "utf-8":
+        detected, encoding = not encoding, encoding or _code_page(data, name, remedy)
+        if detected and encoding == "utf-8":
             remedy = f"other text in the file is, so retype this line, or else {remedy}"
         try:
             data = data.decode(encoding).encode()

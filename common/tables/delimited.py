@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, warn
-from ..limits import MAX_ROWS
 from .grid import MAX_COLUMNS, Grid, check_size, gather, no_header
 from .header import Header, Record, find_header, first_records, header_at, is_value
 from .options import ReadOptions
@@ -41,8 +40,7 @@ def read_delimited(
         delimiter, header = _layout(data, name, delimiter, options)
     if line:
         header = header_at(_records(data, name, delimiter, start=line), line, options, name)
-    if len(data) > MAX_ROWS:
-        check_size(name, rows=data.count(b"\n", 0, -1) + 1 - header.row)
+    check_size(name, rows=data.count(b"\n", 0, -1) + 1 - header.row)
     grid = _read_regular(data, delimiter, header)
     if grid is None:
         records = _records(data, name, delimiter, start=header.row, checked=True, one_line=strict)

@@ -29,6 +29,7 @@ _BINARY = {
 }
 _NOT_READ = {
     rb"BZh[1-9]1AY|\xfd7zXZ|\x28\xb5\x2f\xfd|7z\xbc\xaf": "compressed in a format other than gzip",
+    rb"(?i)(%[^\n]*\n|\s){0,200}@relation\s": "an ARFF file",
     rb"%PDF-": "a PDF document",
     rb"\x93NUMPY|ARROW1|SQLite format|\x89HDF|\x80[\x02-\x05]": "in a program's binary format",
 }

@@ -67,7 +67,8 @@ def find_header(records: list[Record], options: ReadOptions) -> Header | None:
     It is the first wide row with a name that fedcp looks for. Failing that, it is the fullest
     row of text above the first row with a number. A full row of data is never taken for a title.
     """
-    wanted = _USUAL_NAMES | {folded(name) for name in options.named_columns()}
+    selected = (item.partition("=")[0] for item in (options.probabilities or "").split(","))
+    wanted = _USUAL_NAMES | {folded(name) for name in (*options.named_columns(), *selected) if name}
     width = max((_filled(cells) for _, cells in records), default=0)
 
     def is_known(name: str) -> bool:

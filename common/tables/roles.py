@@ -8,8 +8,6 @@ import re
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
 from ..errors import InputError, warn
 from .names import listed, shown
 from .numbers import is_number
@@ -27,7 +25,6 @@ __all__ = [
     "reading_for",
     "require_role",
     "texts_in",
-    "warn_of_classes_as_targets",
 ]
 
 OUTPUT_COLUMNS = {"prediction": ("prediction",), "bounds": ("lower", "upper")}
@@ -44,14 +41,18 @@ def require_role(table: Table, options: ReadOptions, role: str) -> str:
     return table.require(getattr(options, role) or role, f"--{role}-column")
 
 
-def reading_for(table: Table, options: ReadOptions, remembered: Mapping[str, Any]) -> ReadOptions:
-    """Fill `options` with what a saved calibration remembers, as far as the table bears it out."""
+def reading_for(
+    table: Table | None, options: ReadOptions, remembered: Mapping[str, Any]
+) -> ReadOptions:
+    """Fill `options` with what a saved calibration remembers, as far as any table bears it out."""
     saved = ReadOptions().filled(remembered)
-    found = {k: name for k, name in remembered.items() if k not in ROLES or table.find(name)}
+    found = {
+        k: v for k, v in remembered.items() if table is None or k not in ROLES or table.find(v)
+    }
     own, outputs = ({k: v for k in OUTPUTS if (v := getattr(o, k))} for o in (options, saved))
     try:
         same = own.items() <= outputs.items() and outputs.keys() <= found.keys()
-        if same and saved.probabilities:
+        if same and saved.probabilities and table is not None:
             selected(table, saved)
     except InputError:
         same = False
@@ -68,7 +69,7 @@ def probability_columns(table: Table, options: ReadOptions) -> dict[str, str]:
     if options.probabilities:
         return selected(table, options)
     taken = {table.find(name) for name in options.named_columns()}
-    for prefix in (" ?_", " "):
+    for prefix in (" ?_", r" (?!\(.*=)"):  # not KNIME's P (y=yes)
         pattern = re.compile(rf"[pP]{prefix}\s*(.+?)(\s*[(\[]%[)\]])?", re.S)
         matches = [pattern.fullmatch(column) for column in table.columns if column not in taken]
         if found := {match[0]: match[1] for match in matches if match}:
@@ -112,23 +113,3 @@ def holds_numbers(tables: Collection[Table], column: str) -> bool:
             "its numbers; if that marks a missing value, blank it"
         )
     return False
-
-
-def warn_of_classes_as_targets(tables: Collection[Table], options: ReadOptions) -> None:
-    """Point out a regression whose targets are all 0 or 1, or all have a `p_` column."""
-    names = probability_columns(next(iter(tables)), options).values()
-    classes, seen = [0, 1, *(float(name) for name in names if name.isdecimal())], set()
-    for table in tables:
-        column = find_role(table, options, "target")
-        if column is None or not table.is_numeric(column):
-            return
-        targets = table.numbers(column, allow_missing=True)
-        if not np.isin(targets := targets[~np.isnan(targets)], classes).all():
-            return
-        seen |= set(np.unique(targets).tolist())
-    if len(seen) > 1:
-        warn(
-            f"the target {shown(str(column))} holds only {listed(f'{v:g}' for v in sorted(seen))}, "
-            "and is taken for a regression. For a classification, name it with --label-column, and "
-            "give each class a p_<class> column, or a lone risk with --risk-column and --positive"
-        )

@@ -24,12 +24,8 @@ def read_workbook(data: bytes, name: str, options: ReadOptions) -> tuple[Grid, R
             page = _choose_sheet(pages, name, options)
             page.check()
             header = _header(page, name, options)
-            risk = options.percent and folded(options.risk or "")
-            percents = {
-                at
-                for at, text in enumerate(header.names)
-                if says_percent(text) or folded(text) == risk
-            }
+            titles = enumerate(header.names)
+            percents = {at for at, text in titles if options.percent or says_percent(text)}
             grid = gather(_records(page, percents), header, name, delimited=False)
             return grid, replace(options, sheet=options.sheet or page.title, header_line=header.row)
     except (InputError, MemoryError, KeyboardInterrupt, SystemExit):

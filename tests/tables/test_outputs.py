@@ -84,6 +84,13 @@ def test_own_and_named_columns_come_first(outputs):
     [
         ("label,score_no,score_yes", "{y},{q},{p}", "--probability-columns 'score_*'"),
         ("label,logit_no,logit_yes", "{y},0.5,{z}", "--probability-columns 'logit_*' --logits"),
+        ("y,Label,Score_no,Score_yes", "{y},{d},{q},{p}", "'Score_*' --label-column y"),
+        ("label,P (y=no),P (y=yes)", "{y},{q},{p}", "--probability-columns 'P (y=*)'"),
+        ("label,top,y_p_no_1,y_p_yes_1", "{y},0.9,{q},{p}", "--probability-columns 'y_p_*_1'"),
+        ("class,no,yes", "{y},{q},{p}", "--probability-columns no,yes --label-column class"),
+        ("label,s_0,s_1", "{y},{q},{p}", "--probability-columns s_0=CLASS,s_1=CLASS"),
+        ("label,logits", "{y},[0 {z}]", "--probability-columns logits --classes A,B,... --logits"),
+        ("label,prediction", "{y},{p}", "--risk-column prediction --positive CLASS"),
         ("label,a,b", "{y},{q},{p}", "--probability-columns a=CLASS,b=CLASS"),
         ("label,v", "{y},[{q} {p}]", "--probability-columns v --classes"),
         ("y,chance", "{y},{p}", "--risk-column chance --positive CLASS. Name the truth"),
@@ -230,3 +237,60 @@ def test_predict_keeps_columns_in_each_format(tmp_path, save):
     cells = openpyxl.load_workbook(tmp_path / "out.xlsx").active[2]
     assert [cell.value for cell in cells] == [*first, "-inf", "inf"] and cells[2].data_type == "s"
     assert "a part of the input" in run(*command[:2], tmp_path, "--out", tmp_path / "x").stderr
+
+
+@pytest.mark.filterwarnings("ignore::fedcp.common.errors.FedcpNote")
+@pytest.mark.parametrize(
+    ("header", "classes"),
+    [
+        ("obs,pred,X0,X1", ("0", "1")),
+        ("truth,response,prob.low.risk,prob.X2.or.more", ("low risk", "2 or more")),
+        ("F_y,I_y,P_low_risk,P_mid_level", ("low risk", "mid-level")),
+    ],
+)
+def test_classes_that_a_tool_respelled_to_name_a_column(save, header, classes):
+    no, yes = classes
+    file = save(f"{header}\n{no},{no},0.75,0.25\n{yes},{no},0.6,0.4\n")
+    cases = cases_from(read_table(file))
+    assert cases.outputs[0, [cases.classes.index(name) for name in classes]].tolist() == FIRST
+    assert [cases.classes[at] for at in cases.truth] == [no, yes]
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "doubt"),
+    [
+        (file_of("label,p_no,p_yes", "{d},{q},{p}"), {}, "each label is the likeliest"),
+        ("label,top\n" + "0,0.9\n1,0.8\n" * 20, {"risk": "top", "positive": "1"}, "is no risk"),
+        ("target,prediction,s1,s2\n1,1,0.7,0.3\n2,1,0.6,0.4\n", {}, r"'s\*' --label-column target"),
+    ],
+    ids=["decisions", "confidence", "classes"],
+)
+def test_columns_that_seem_to_be_in_the_wrong_role(outputs, content, options, doubt):
+    with pytest.warns(FedcpWarning, match=doubt):
+        outputs(content + content.partition("\n")[2], **options)
+
+
+def test_no_column_is_both_the_truth_and_an_output(outputs):
+    for options in ({"prediction": "target"}, {"risk": "label", "positive": "1"}):
+        with pytest.raises(InputError, match="two roles"):
+            outputs("target,label\n2,0\n3,1\n", **options)
+
+
+def test_what_a_calibration_remembers_guides_the_reader(tmp_path, save):
+    """Without it, a header of numbers is no header, and a cell that shows 40% is 0.4%."""
+    rows = list(zip(LABELS.tolist(), RISKS.tolist(), strict=True))
+    book = openpyxl.Workbook()
+    for row in [("label", "chance"), *rows]:
+        book.active.append(row)
+        book.active.cell(book.active.max_row, 2).number_format = "0%"
+    book.save(shown := tmp_path / "shown.xlsx")
+    numbered, answers = save(file_of("y,0,1", "{y},{q},{p}")), []
+    for file, flags in (
+        (shown, ["--risk-column", "chance", "--positive", "yes", "--percent"]),
+        (numbered, ["--label-column", "y", "--probability-columns", "0=no,1=yes"]),
+    ):
+        out = tmp_path / file.stem
+        assert run("simulate", file, *flags, "--method", "local", "--out", out).returncode == 0
+        new = shown if file == shown else save(file_of("0,1", "{q},{p}"), "new.csv")
+        answers.append(run("predict", out / "sites" / f"{file.stem}.json", new).stdout)
+    assert answers[0] == answers[1] and len(set(answers[0].splitlines())) > 2
