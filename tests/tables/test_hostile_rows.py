@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 from openpyxl.utils.exceptions import IllegalCharacterError
 
+from fedcp.client.jobs import base
 from fedcp.common.errors import InputError
-from fedcp.common.tables import ReadOptions, read_table, settle
+from fedcp.common.tables import ReadOptions, settle
 from fedcp.common.tables.probabilities import read_probabilities
 from support.formats import WRITERS
 from support.reader_faults import guessing_the_encoding
@@ -52,7 +53,7 @@ def ordinary(rng, key):
 
 def values(path, options):
     """Return all that a site may take from each row, in order."""
-    table = read_table(path, options, guess=False)
+    table = base.read_table(path, options, guess=False)
     columns = [np.array(names)[codes] for codes, names in map(table.categories, HEADER)]
     columns += [table.numbers(column, allow_missing=True) for column in ("amount", "risk")]
     columns += list(read_probabilities(table, options, ("a", "b")).T)

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import json
 import tomllib
 
 import numpy as np
@@ -294,3 +295,12 @@ def test_what_a_calibration_remembers_guides_the_reader(tmp_path, save):
         new = shown if file == shown else save(file_of("0,1", "{q},{p}"), "new.csv")
         answers.append(run("predict", out / "sites" / f"{file.stem}.json", new).stdout)
     assert answers[0] == answers[1] and len(set(answers[0].splitlines())) > 2
+
+
+def test_a_trained_calibration_remembers_its_label_and_site(tmp_path, save):
+    pytest.importorskip("opacus")
+    file = save(file_of("ward,y,x", "w{bit},{y},{z}"))
+    flags = ["--site-column", "ward", "--label-column", "y", "--training-rounds", 1, "--seed", 0]
+    assert run("train", file, *flags, "--out", tmp_path / "run").returncode == 0
+    done = run("evaluate", tmp_path / "run/sites/w0.json", file, "--site", "w0", "--json")
+    assert json.loads(done.stdout)["rows"] == 15

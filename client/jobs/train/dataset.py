@@ -1,6 +1,7 @@
 """The rows behind a training run's queries, and the site's finishing step."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Self
@@ -125,9 +126,10 @@ class TrainingDataset:
         self._check_model(outcome.model)
         shared = TrainedModel(self.problem, outcome.model, self._custom)
         try:
-            return finish_training(outcome, site, shared, self.parts(outcome.split))
+            trained = finish_training(outcome, site, shared, self.parts(outcome.split))
         finally:
             self._assigner.forget()
+        return replace(trained, calibration=replace(trained.calibration, reading=self.rows.reading))
 
     def _check_model(self, model: Model) -> None:
         if model.network == "custom":

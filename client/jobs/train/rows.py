@@ -1,8 +1,8 @@
 """Features and labels, taken from a table by a run's public description of them."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Self
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Self
 
 import numpy as np
 
@@ -28,6 +28,7 @@ class FeatureRows:
     labels: Ints
     persons: Ints | None = None
     person_names: Sequence[str] = ()
+    reading: Mapping[str, Any] = field(default_factory=dict)  # how the file named its columns
 
     @classmethod
     def from_table(cls, table: Table, problem: Problem, options: ReadOptions) -> Self:
@@ -44,9 +45,9 @@ class FeatureRows:
         labels = read_labels(table, options, problem.task.classes)
         persons, names = read_persons(table, options)
         if persons is None:
-            return cls(raw, labels)
+            return cls(raw, labels, reading=options.remembered())
         kept = first_rows_of_each(persons, problem.task.rows_per_person)
-        return cls(raw[kept], labels[kept], persons[kept], names)
+        return cls(raw[kept], labels[kept], persons[kept], names, options.remembered())
 
 
 def read_features(table: Table, features: Sequence[Feature]) -> Floats:

@@ -10,6 +10,7 @@ from ....common.files.atomic import PathLike
 from ....common.files.documents import open_document, write_document
 from ....common.tables import ReadOptions, Table, as_table
 from ....common.tables.columns import read_labels
+from ....common.tables.roles import reading_for
 from ....common.validation import Bools
 from ...applying import Columns, Predictor, Use, class_columns
 from ...calibration import Calibration
@@ -95,7 +96,7 @@ class TrainedCalibration:
         table, keep_top, seed
             As for `predict_set`. The table holds labels too.
         label_column : str, optional
-            Their column, if it is not `label`.
+            Their column, if it is neither the one of training nor `label`.
 
         Returns
         -------
@@ -103,7 +104,8 @@ class TrainedCalibration:
             `accuracy`, `coverage`, `mean_size` and more.
         """
         table = as_table(table)
-        labels = read_labels(table, ReadOptions(label=label_column), self.classes)
+        reading = reading_for(table, ReadOptions(label=label_column), self.calibration.reading)
+        labels = read_labels(table, reading, self.classes)
         probabilities = self.model.predict_proba(table)
         metrics = self.calibration.evaluate(
             probabilities, ClassPositions.of(labels), keep_top=keep_top, seed=seed
