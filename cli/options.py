@@ -86,7 +86,7 @@ Seed = Annotated[
     Option(help="Make the run repeatable. Seeded noise is for trials: it is not private."),
 ]
 Runtime = Annotated[
-    str, Option(help="inprocess; or grpc or superlink, which start real processes on loopback.")
+    str, Option(help="inprocess; or, with real keys and ledgers, grpc, superlink or files.")
 ]
 RowsPerPerson = Annotated[
     int | None,

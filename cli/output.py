@@ -11,7 +11,7 @@ from rich.cells import cell_len
 from ..common.tables.writing import save_table, write_csv
 from ..common.text import printable
 
-__all__ = ["print_table", "progress_bar", "say", "tell", "write_table"]
+__all__ = ["print_findings", "print_table", "progress_bar", "say", "tell", "write_table"]
 
 
 def say(text: str = "") -> None:
@@ -32,6 +32,15 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]], *, left
         gaps = [" " * (width - cell_len(cell)) for cell, width in zip(line, widths, strict=True)]
         cells = enumerate(zip(line, gaps, strict=True))
         say("  ".join(cell + gap if i < left else gap + cell for i, (cell, gap) in cells).rstrip())
+
+
+def print_findings(findings: Iterable[str | tuple[list[str], list[list[str]]]]) -> None:
+    """Print lines and tables."""
+    for finding in findings:
+        if isinstance(finding, str):
+            say(finding)
+        else:
+            print_table(*finding)
 
 
 def write_table(path: Path | None, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

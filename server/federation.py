@@ -15,7 +15,7 @@ from ..common.privacy.accounting import Spending
 from ..common.queries import UNIT, PartQuery, Query
 from ..common.validation import Floats, Ints
 
-__all__ = ["Failure", "Federation", "NoisySum", "Progress", "Round", "Transport"]
+__all__ = ["Failure", "Federation", "NoisySum", "Progress", "Replies", "Round", "Transport"]
 
 Progress = Callable[[int, int], None]  # called with the steps done and the steps expected
 
@@ -32,6 +32,14 @@ class Transport(Protocol):
     def exchange(self, request: Request) -> Mapping[str, Ints | Failure]:
         """Put the request to its participants, and return in bounded time."""
         ...
+
+
+@dataclass(frozen=True)
+class Replies:
+    """`answers` has a row for each site that answered. Masked ones are summed into one row."""
+
+    answers: Ints
+    failures: Mapping[str, Failure]
 
 
 @dataclass(frozen=True)
@@ -85,6 +93,7 @@ class Federation:
         """Return the sum of the sites' answers, at a cost of `rho` to each."""
         while (noisy := self.attempt(query, rho)) is None:
             self._expected += 1
+            self._before_repeat()
         return noisy
 
     def attempt(self, query: Query, rho: float) -> NoisySum | None:
@@ -92,15 +101,16 @@ class Federation:
         request, answers = self._ask(query, rho, self.aggregation)
         if self.rounds[-1].void:
             return None
-        # Masks cancel modulo 2⁶⁴, which is how 64-bit integers add.
-        total = np.stack(list(answers.values())).sum(axis=0, dtype=np.int64)
-        return NoisySum(total / UNIT, _sigma(request, len(answers)), tuple(answers))
+        total = answers.sum(axis=0, dtype=np.int64)
+        return NoisySum(total / UNIT, request.noise * math.sqrt(len(self.sites)), self.sites)
 
     def each(self, query: Query, rho: float) -> dict[str, NoisySum]:
         """Return each site's own answer, which carries the full noise."""
         request, answers = self._ask(query, rho, "plain")
-        sigma = _sigma(request, 1)
-        return {site: NoisySum(answer / UNIT, sigma, (site,)) for site, answer in answers.items()}
+        return {
+            site: NoisySum(answer / UNIT, request.noise, (site,))
+            for site, answer in zip(self.sites, answers, strict=True)
+        }
 
     def total_sigma(self, rho: float) -> float:
         """Return the noise that a summed count of sensitivity 1 would have at this cost."""
@@ -108,9 +118,7 @@ class Federation:
         shares = max(sites - self.colluders, 1) if self.aggregation == "secure" else 1
         return math.sqrt(sites / (2 * rho * shares))
 
-    def _ask(
-        self, query: Query, rho: float, aggregation: Aggregation
-    ) -> tuple[Request, dict[str, Ints]]:
+    def _ask(self, query: Query, rho: float, aggregation: Aggregation) -> tuple[Request, Ints]:
         self._require(self.colluders + 2 if aggregation == "secure" else 1)
         query = self.wrap(query) if self.wrap else query
         request = Request.checked(
@@ -125,27 +133,38 @@ class Federation:
         cost = request.cost
         if isinstance(query, PartQuery):
             cost = replace(cost, partition=query.split.model_dump_json(), part=query.part)
-        replies = self._transport.exchange(request)
-        answers: dict[str, Ints] = {}
-        failures: dict[str, Failure] = {}
+        replies = self._replies(request)
+        failures = replies.failures
         for site in self.sites:
-            reply = replies.get(site, Failure("it did not answer"))
-            if isinstance(reply, Failure):
-                failures[site] = reply
-            elif reply.shape != (query.length,) or reply.dtype != np.int64:
-                failures[site] = Failure("its answer was malformed")
-            else:
-                answers[site] = reply
             if not (site in failures and failures[site].refused):
                 self.spending[site] = self.spending[site].plus(cost)
         void = bool(failures) and aggregation == "secure"
         self.rounds.append(Round(query.kind, rho, aggregation, self.sites, failures, void))
         self.dropped |= failures
-        self.sites = tuple(answers)
+        self.sites = tuple(site for site in self.sites if site not in failures)
         self._require(1)
         if self._progress:
             self._progress(len(self.rounds), max(self._expected, len(self.rounds)))
-        return request, answers
+        return request, replies.answers
+
+    def _replies(self, request: Request) -> Replies:
+        replies, length = self._transport.exchange(request), request.query.length
+        answers, failures = [], {}
+        for site in request.participants:
+            reply = replies.get(site, Failure("it did not answer"))
+            if isinstance(reply, Failure):
+                failures[site] = reply
+            elif reply.shape != (length,) or reply.dtype != np.int64:
+                failures[site] = Failure("its answer was malformed")
+            else:
+                answers.append(reply)
+        rows = np.array(answers, dtype=np.int64).reshape(len(answers), length)
+        if request.aggregation == "secure":  # masks cancel modulo 2⁶⁴, as 64-bit integers add
+            rows = rows.sum(axis=0, keepdims=True)
+        return Replies(rows, failures)
+
+    def _before_repeat(self) -> None:
+        """A void sum is about to be asked again, of `sites`, at a new charge."""
 
     def _require(self, fewest: int) -> None:
         if len(self.sites) < fewest:
@@ -153,7 +172,3 @@ class Federation:
             raise ProtocolError(
                 f"the run needs at least {fewest} site(s), and {len(self.sites)} remain ({lost})"
             )
-
-
-def _sigma(request: Request, answers: int) -> float:
-    return request.scale * math.sqrt(answers * request.query.steps) / UNIT

@@ -8,13 +8,13 @@ from typing import Any, Self
 from ..common.errors import InputError
 from ..common.files.atomic import refuse_existing, warn_if_exposed, write_atomically
 from ..common.files.config_values import host_of, write_config
-from ..common.identity.certificates import Issued, issue_certificate
+from ..common.identity.certificates import Issued, certified_hosts, issue_certificate
 from ..common.identity.keys import PublicKey
 from ..common.identity.roster import Roster
 from ..common.jobs.choices import Choices
 from .jobs.registry import JOBS
 
-__all__ = ["Network", "init_server", "write_server"]
+__all__ = ["Network", "init_server", "renew_certificate", "write_server"]
 
 _NOTE = """Paths are relative to this file.
 Each task or problem must be the same as in the sites' configs."""
@@ -29,8 +29,7 @@ class Network:
     @classmethod
     def of(cls, address: str, listen: str | None, more_hosts: Sequence[str]) -> Self:
         """Check the addresses. The server listens on loopback unless told otherwise."""
-        others = (host_of(f"[{host}]:0" if ":" in host else f"{host}:0") for host in more_hosts)
-        hosts = (host_of(address), *others, "localhost", "127.0.0.1")
+        hosts = (host_of(address), *map(_checked_host, more_hosts), "localhost", "127.0.0.1")
         listen = listen or f"127.0.0.1:{address.rpartition(':')[2]}"
         host_of(listen)
         return cls(address, listen, hosts)
@@ -64,10 +63,30 @@ def write_server(
     folder: Path, roster: Roster, tls: Issued, tables: Mapping[str, Any], **settings: Any
 ) -> None:
     """Write the folder of a server that runs the first job of `tables`. The config comes last."""
-    write_atomically(folder / "server.key", tls.private_key, private=True)
-    warn_if_exposed(folder / "server.key")
-    write_atomically(folder / "server.pem", tls.certificate)
-    write_atomically(folder / "authority.pem", tls.authority)
+    _write_identity(tls, folder / "server.pem", folder / "server.key")
     roster.save(folder / "roster.toml")
     config = {**settings, "job": next(iter(tables)), **tables}
     write_config(folder / "server.toml", config, comment=_NOTE)
+
+
+def renew_certificate(
+    certificate: Path, private_key: Path, more_hosts: Sequence[str]
+) -> tuple[Path, list[str]]:
+    """Return the new authority's file, and the names. The old files stay, as *.previous."""
+    hosts = list(dict.fromkeys([*certified_hosts(certificate), *map(_checked_host, more_hosts)]))
+    authority = certificate.with_name("authority.pem")
+    for old in filter(Path.exists, (certificate, private_key, authority)):
+        write_atomically(f"{old}.previous", old.read_bytes(), private=True)
+    _write_identity(issue_certificate(hosts), certificate, private_key)
+    return authority, hosts
+
+
+def _write_identity(tls: Issued, certificate: Path, private_key: Path) -> None:
+    write_atomically(private_key, tls.private_key, private=True)
+    warn_if_exposed(private_key)
+    write_atomically(certificate, tls.certificate)
+    write_atomically(certificate.with_name("authority.pem"), tls.authority)
+
+
+def _checked_host(host: str) -> str:
+    return host_of(f"[{host}]:0" if ":" in host else f"{host}:0")

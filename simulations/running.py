@@ -17,7 +17,7 @@ from .trial.folders import TrialSite
 
 __all__ = ["RUNTIMES", "Plan", "generator", "run_job"]
 
-RUNTIMES = ("inprocess", "grpc", "superlink")
+RUNTIMES = ("inprocess", "grpc", "superlink", "files")
 
 
 class Plan(Protocol):

@@ -1,18 +1,20 @@
-"""`fedcp init`, `server`, `site` and `ledger`: a federation between machines."""
+"""`fedcp server` and `site`: a federation between machines."""
 
 import logging
 import signal
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument, Exit, Option
 
-from ..output import print_table, say, tell
+from ...common.errors import InputError
+from ..output import print_findings, print_table, say, tell
 from .init import init
-from .survey import print_survey
+from .owner import approve, config_in, ledger
+from .upkeep import renew, roster
 
 __all__ = ["COMMANDS"]
 
@@ -22,6 +24,14 @@ _Insecure = Annotated[
 ]
 _Wait = Annotated[float | None, Option(metavar="SECONDS", help="Replaces the config's wait.")]
 _Out = Annotated[Path | None, Option(metavar="DIR", help="Replaces the config's results folder.")]
+_Exchange = Annotated[
+    Path | None,
+    Option(
+        metavar="DIR",
+        help="Use signed files in DIR, and no connection. The status is 75 while the run waits.",
+    ),
+]
+_WAITING = 75  # EX_TEMPFAIL: try again later
 
 
 def server(
@@ -33,6 +43,16 @@ def server(
     superlink: Annotated[
         str | None, Option(metavar="NAME", help="Run on this connection of Flower's config.")
     ] = None,
+    exchange: _Exchange = None,
+    resume: Annotated[
+        bool, Option("--resume", help="Go on with the unfinished run, if there is one.")
+    ] = False,
+    new: Annotated[
+        bool, Option("--new", help="Start a new run. Without it, --exchange always resumes.")
+    ] = False,
+    without: Annotated[
+        list[str] | None, Option(metavar="SITE", help="Do not wait for this site; may be repeated.")
+    ] = None,
     insecure: _Insecure = False,
 ) -> None:
     """Run one job with the sites of the roster.
@@ -40,21 +60,41 @@ def server(
     Writes report.html and report.json, which hold private releases only.
     """
     from ...server.network.config import ServerConfig
-    from ...server.network.serve import serve
-    from ...server.network.submission import submit
+    from ...server.network.exchange import ended_run, take_turn
+    from ...server.network.run import Run
 
-    loaded = ServerConfig.load(
-        _config_in(config, "server.toml"),
-        job=job,
-        listen=listen,
-        out=out and out.resolve(),
-        wait=wait,
-    )
+    _at_most_one(resume=resume, new=new)
+    _at_most_one(exchange=exchange, superlink=superlink)
+    _at_most_one(exchange=exchange, insecure=insecure)
+    path = config_in(config, "server.toml")
+    loaded = ServerConfig.load(path, job=job, listen=listen, out=out and out.resolve(), wait=wait)
+    if exchange and not new and (ended := ended_run(loaded.out, exchange)):
+        say(f"The run {ended} is over. For another, give --new, or another folder.")
+        return
+    run = Run(loaded, resume=resume or bool(exchange and not new), without=without or ())
     with _as_service():
-        if superlink is None:
-            report = serve(loaded, insecure=insecure)
+        if exchange:
+            print_findings(take_turn(run, exchange))
+            if not (report := run.report):
+                raise Exit(_WAITING)
+        elif superlink is None:
+            from ...server.network.serve import serve
+
+            report = serve(run, insecure=insecure)
         else:
-            report = submit(_config_in(config, "server.toml"), loaded, superlink)
+            from ...server.network.submission import submit
+
+            report = submit(path, run, superlink)
+    _print_run(report)
+    print_findings(run.job.findings(report))
+    for caution in report.get("cautions", ()):
+        tell(f"warning: {caution}")
+    for hint in report.get("hints", ()):
+        say(f"Hint: {hint}")
+    say(f"Wrote {loaded.out / 'report.html'}")
+
+
+def _print_run(report: dict[str, Any]) -> None:
     say(report["summary"])
     print_table(
         ["site", "took part", "ε spent"],
@@ -68,17 +108,11 @@ def server(
         ),
         left=2,
     )
-    say(f"{len(report['rounds'])} round(s), of which {report['repeated_rounds']} lost a site.")
-    for name in sorted(set(report["participants"]) - set(report["delivered"])):
-        tell(f"warning: {name!r} took part, and did not confirm the result")
-    if loaded.job == "survey":
-        print_survey(report, loaded.out)
-    else:
-        for caution in report.get("cautions", ()):
-            tell(f"warning: {caution}")
-        for hint in report.get("hints", ()):
-            say(f"Hint: {hint}")
-        say(f"Wrote {loaded.out / 'report.html'}")
+    rounds, void = len(report["rounds"]), report["repeated_rounds"]
+    say(f"The run {report['run']} had {rounds} round(s), of which {void} lost a site.")
+    if report["delivered"] is not None:
+        for name in sorted(set(report["participants"]) - set(report["delivered"])):
+            tell(f"warning: {name!r} took part, and did not confirm the result")
 
 
 def site(
@@ -96,17 +130,30 @@ def site(
     connect: Annotated[
         bool, Option("--connect", help="With --check, also try the server. It spends nothing.")
     ] = False,
+    exchange: _Exchange = None,
     insecure: _Insecure = False,
 ) -> None:
     """Take part in a run, on the owner's terms, and write this site's own result."""
+    from ...client.network.agent import ready_agent
     from ...client.network.config import SiteConfig
-    from ...client.network.participation import participate, ready_agent, try_server
+    from ...client.network.exchange import take_turn
 
+    for other in ({"keep_serving": keep_serving}, {"connect": connect}, {"insecure": insecure}):
+        _at_most_one(exchange=exchange, **other)
     loaded = SiteConfig.load(
-        _config_in(config, "site.toml"), server=server, out=out and out.resolve(), wait=wait
+        config_in(config, "site.toml"), server=server, out=out and out.resolve(), wait=wait
     )
     loaded = loaded if job is None else loaded.only(job)
     with _as_service():
+        if exchange and not check:
+            agent = ready_agent(loaded)
+            with closing(agent.ledger):
+                turn = take_turn(agent, exchange)
+            say(turn.said)
+            raise Exit(0 if turn.over else _WAITING)
+
+        from ...client.network.participation import participate, try_server
+
         if check or connect:
             ready_agent(loaded)
             if connect:
@@ -117,41 +164,9 @@ def site(
             say(ending)
 
 
-def ledger(
-    path: Annotated[Path, Argument(help="A site's config, its folder, or its state folder.")],
-    as_json: Annotated[bool, Option("--json", help="Print JSON.")] = False,
-) -> None:
-    """Show what a site has spent of its privacy budget, run by run."""
-    from ...client.network.state import describe_ledger
-    from ...common.files.documents import to_json
-
-    spent = describe_ledger(path)
-    if as_json:
-        print(to_json(spent))
-        return
-    say(f"Spent ε = {spent['epsilon']:.4g} of {spent['budget']:g}, at δ = {spent['delta']:g}.")
-    say(f"If every other site sides with the server, ε = {spent['epsilon_if_all_collude']:.4g}.")
-    if spent["runs"]:
-        print_table(
-            ["started", "run", "queries", "releases", "ε of the run"],
-            (
-                [
-                    r["started"],
-                    r["run"],
-                    ", ".join(r["queries"]),
-                    r["releases"],
-                    f"{r['epsilon']:.4g}",
-                ]
-                for r in spent["runs"]
-            ),
-            left=3,
-        )
-    if len(spent["runs"]) > 1:
-        say("Runs compose as Rényi curves, so together they cost less than the sum of their ε.")
-
-
-def _config_in(path: Path, name: str) -> Path:
-    return path / name if path.is_dir() else path
+def _at_most_one(**flags: object) -> None:
+    if all(flags.values()):
+        raise InputError(f"give one of --{' and --'.join(flags).replace('_', '-')}")
 
 
 class _Telling(logging.Handler):
@@ -176,4 +191,4 @@ def _as_service() -> Iterator[None]:
         signal.signal(signal.SIGTERM, before)
 
 
-COMMANDS = (init, server, site, ledger)
+COMMANDS = (init, server, site, approve, ledger, roster, renew)

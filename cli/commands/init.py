@@ -27,6 +27,10 @@ def _owner_flags(
         float | None, _in("Owner", f"The ε of all runs together ({_TRIAL_BUDGET:g} in a trial).")
     ] = None,
     min_sites: Annotated[int, _in("Owner", "The fewest sites in a secure sum.")] = 3,
+    max_per_run: Annotated[float | None, _in("Owner", "The most ε of one run.")] = None,
+    approve_each_run: Annotated[
+        bool, _in("Owner", "Answer nothing before fedcp approve.", "--approve-each-run")
+    ] = False,
     allow_no_noise: Annotated[
         bool, _in("Owner", "Answer without noise, which is not private.", "--allow-no-noise")
     ] = False,

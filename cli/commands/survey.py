@@ -1,7 +1,5 @@
 """`fedcp survey`: how well each local calibrator works across the sites, without seeing a row."""
 
-from collections.abc import Mapping
-from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Option
@@ -10,10 +8,10 @@ from ...common.conformal.calibrators import either
 from ...common.tables import ReadOptions
 from .. import options
 from ..options import name_list
-from ..output import print_table, progress_bar, say
+from ..output import print_findings, progress_bar, say
 from .local import column_flags
 
-__all__ = ["COMMANDS", "print_survey", "survey_flags"]
+__all__ = ["COMMANDS", "survey_flags"]
 
 
 def _in_survey(text: str) -> Any:
@@ -71,7 +69,9 @@ def survey(
 
     The tables are those of fedcp local. Writes DIR/report.html and DIR/report.json.
     """
+    from ...server.jobs.registry import JOBS
     from ...server.jobs.survey.page import write_report
+    from ...server.jobs.survey.wording import verdict
     from ...simulations.survey import survey as run
 
     with progress_bar("Surveying") as progress:
@@ -89,24 +89,7 @@ def survey(
             **privacy | terms | columns,
         )
         write_report(out, report)
-    print_survey(report, out)
-
-
-def print_survey(report: Mapping[str, Any], out: Path) -> None:
-    """Print each calibrator's figures with their error bars, and what they describe."""
-    from ...server.jobs.survey.wording import verdict
-
-    results, measures = report["calibrators"], ("coverage", "mean_size", "pinball_loss")
-    print_table(
-        ["calibrator", "coverage", "mean size", "pinball loss"],
-        ([name, *(_with_bars(r["measures"][m]) for m in measures)] for name, r in results.items()),
-    )
-    say(f"The ranges are {report['confidence']:.0%} intervals, for noise and sampling together.")
-    say(report["ranking"]["statement"])
-    for topic in ("measured", "protected"):
-        for statement in dict.fromkeys(result[topic] for result in results.values()):
-            names = ", ".join(name for name in results if results[name][topic] == statement)
-            say(f"{names}: {statement}")
+    print_findings(JOBS["survey"].findings(report))
     for caution in report["cautions"]:
         say(caution)
     if taken := report.get("taken_from_rows"):
@@ -116,13 +99,6 @@ def print_survey(report: Mapping[str, Any], out: Path) -> None:
     say(verdict(report))
     spent = max(entry["epsilon"] for entry in report["privacy"].values())
     say(f"Each site spent at most ε = {spent:.3g}. Wrote {out / 'report.html'}")
-
-
-def _with_bars(measure: Mapping[str, Any]) -> str:
-    if measure.get("mostly_noise"):
-        return "mostly noise"
-    low, high = measure["interval"]
-    return f"{measure['estimate']:.4g} ({low:.4g} to {high:.4g})"
 
 
 COMMANDS = (survey,)

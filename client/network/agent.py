@@ -7,8 +7,6 @@ answer from `Site.release`, a receipt, or a reason from a fixed list. Errors sta
 import logging
 import math
 from functools import cache
-from pathlib import Path
-from types import NoneType
 
 from ...common.errors import (
     BudgetError,
@@ -18,10 +16,11 @@ from ...common.errors import (
     ProtocolError,
     RefusalError,
 )
+from ...common.files.atomic import check_writable
 from ...common.identity.keys import SiteKey
 from ...common.identity.roster import Roster
 from ...common.jobs.base import Job
-from ...common.privacy.accounting import Event, rho_for
+from ...common.privacy.accounting import Spending
 from ...common.privacy.masks import PairwiseMasks
 from ...common.privacy.noise import SecureNoise
 from ...common.wire.frames import (
@@ -42,14 +41,22 @@ from ...common.wire.frames import (
     proof_statement,
 )
 from ..jobs.registry import JOBS, specs
+from ..site.approval import Approval, UnapprovedError
+from ..site.ledger import Budget, RunLimitError
 from ..site.release import Site
 from ..site.sqlite_ledger import SqliteLedger
+from .approvals import approval_of, planned_cost, propose
 from .config import KEY_FILE, LEDGER_FILE, SiteConfig
-from .state import run_cost
+from .results import use_result
 
-__all__ = ["Agent", "Dismissed"]
+__all__ = ["Agent", "Dismissed", "ready_agent"]
 
 _log = logging.getLogger(__name__)
+_REFUSALS: dict[type[RefusalError], Reason] = {
+    BudgetError: "budget",
+    RunLimitError: "limit",
+    UnapprovedError: "approval",
+}
 
 
 class Dismissed(ProtocolError):
@@ -66,17 +73,18 @@ class Agent:
         self.ending: str | FedcpError | None = None
         if not config.roster.exists():
             raise InputError(f"{config.roster} is missing; the coordinator supplies it")
-        self._key, self.roster = SiteKey.load(config.state / KEY_FILE), Roster.load(config.roster)
-        if self.roster.sites.get(config.name) != self._key.public:
+        self.key, self.roster = SiteKey.load(config.state / KEY_FILE), Roster.load(config.roster)
+        if self.roster.sites.get(config.name) != self.key.public:
             raise InputError(
                 f"{config.roster} does not list {config.name!r} with this site's public key, "
-                f"which is {self._key.public}"
+                f"which is {self.key.public}"
             )
         if not config.jobs:
             raise InputError(f"the config allows no job; give it a table for one of {tuple(JOBS)}")
         self.ledger = SqliteLedger(config.state / LEDGER_FILE, config.privacy.total)
-        self._masks = PairwiseMasks(config.name, self._key, self.roster.sites)
+        self._masks = PairwiseMasks(config.name, self.key, self.roster.sites)
         self._noise, self._greeted = SecureNoise(), False
+        self._last_greeting: tuple[str, Job, Reason | None] | None = None
         self.dataset = cache(config.dataset)
 
     def respond(self, frame: bytes) -> bytes:
@@ -106,21 +114,42 @@ class Agent:
         return Receipt()
 
     def _prove(self, hello: Hello) -> Proof:
-        name, roster, job = self.config.name, self.roster.fingerprint, hello.job
-        declined = self._objection(job)
+        name, roster = self.config.name, self.roster.fingerprint
+        declined = self._objection(hello.run, hello.job)
+        if self._last_greeting != (greeting := (hello.run, hello.job, declined)):
+            self._last_greeting = greeting
+            self._tell_owner(*greeting)
+        return Proof(
+            site=name,
+            roster=roster,
+            signature=self.key.sign(proof_statement(hello.challenge, roster, name)).hex(),
+            declined=declined,
+            limits=tuple((limit.epsilon, limit.delta) for limit in self._limits(hello.run)),
+        )
+
+    def _tell_owner(self, run: str, job: Job, declined: Reason | None) -> None:
+        asks = f"The server asks to {job.name} at ε = {job.settings.epsilon:g}, in the run {run}"
+        if declined == "approval":
+            propose(self.config, run, job, self.roster)
+            _log.info("%s. Nothing leaves until the owner has agreed, with fedcp approve.", asks)
+            return
         _log.info(
-            "Connected. The server asks to %s at ε = %g%s.",
-            job.name,
-            job.settings.epsilon,
-            f"; this site declines, since {REASONS[declined]}" if declined else "",
+            "%s%s.", asks, f"; this site declines, since {REASONS[declined]}" if declined else ""
         )
         if declined == "task":
             theirs = getattr(job, job.agreed)
             _log.info("The server's are: %.2000s", theirs.model_dump_json(exclude_defaults=True))
-        signature = self._key.sign(proof_statement(hello.challenge, roster, name))
-        return Proof(site=name, roster=roster, signature=signature.hex(), declined=declined)
 
-    def _objection(self, job: Job) -> Reason | None:
+    def _approval(self, run: str) -> Approval | None:
+        """An approval is of the sites' keys too, so it lapses when the roster changes."""
+        approval = approval_of(self.ledger, run) if self.config.privacy.approve_each_run else None
+        return approval if approval and approval.roster == self.roster.fingerprint else None
+
+    def _limits(self, run: str) -> list[Budget]:
+        approval, most = self._approval(run), self.config.privacy.policy.max_per_run
+        return [limit for limit in (most, approval and approval.limit) if limit]
+
+    def _objection(self, run: str, job: Job) -> Reason | None:
         """Say early what would be refused later, so that no site pays for a void round.
 
         This is a courtesy. The protection lies in `Site.release`, which checks every request.
@@ -136,9 +165,17 @@ class Agent:
             and (asked.colluders < terms.colluders or len(self.roster.sites) < terms.min_sites)
         ):
             return "terms"
-        rho = rho_for(asked.epsilon, asked.delta)
-        after = self.ledger.spending().plus(Event(rho, rho))
-        return None if after.fits(terms.budget, terms.delta) else "budget"
+        cost = planned_cost(job)
+        if terms.max_per_run and not Spending().plus(cost).fits(terms.max_per_run, terms.delta):
+            return "limit"
+        begun = any(entry.run == run for entry in self.ledger.entries())  # and so, partly paid
+        if not (begun or self.ledger.spending().plus(cost).fits(terms.budget, terms.delta)):
+            return "budget"
+        if not terms.approve_each_run:
+            return None
+        if approval := self._approval(run):
+            return None if approval.job == job else "terms"
+        return "terms" if self.ledger.approved(run) else "approval"
 
     def _answer(self, ask: Ask) -> Reply:
         if ask.job not in self.config.jobs:
@@ -151,45 +188,40 @@ class Agent:
             noise=self._noise,
             masks=self._masks,
             job=ask.job,
+            approval=self._approval(ask.request.run),
         )
         try:
             return site.release(ask.request)
         except RefusalError as refusal:
-            return _decline("budget" if isinstance(refusal, BudgetError) else "terms", refusal)
+            return _decline(_REFUSALS.get(type(refusal), "terms"), refusal)
 
     def _finish(self, result: Result) -> str | FedcpError:
         """Finishing reads exact rows, so the server gets the same receipt however it goes."""
         try:
             if result.job not in self.config.jobs:
                 raise RefusalError(f"the server ran {result.job}, which the config does not allow")
-            cost = self._privacy(result.run)
-            path = self._save(result, cost)
+            return use_result(result, self.config, self.dataset(result.job), self.ledger)
         except Exception as error:
             _log.error("Could not use the result: %s", _described(error))
             return FedcpError("the run ended, and this site has no result from it")
-        return (
-            f"The run cost this site ε = {cost['epsilon']:.4g}; all its runs together, "
-            f"{cost['epsilon_of_all_runs']:.4g} of {self.config.privacy.budget:g}. "
-            + (f"Wrote {path}" if path else "The server holds the report.")
-        )
 
-    def _save(self, result: Result, cost: dict[str, float]) -> Path | None:
-        job = JOBS[result.job]
-        if not isinstance(result.outcome, job.spec.outcome or NoneType):
-            raise ProtocolError(f"the server's result is not that of the job {result.job}")
-        own = job.finish(result.outcome, self.config.name, self.dataset(result.job))
-        if own is None:
-            return None
-        own.with_privacy(cost).save(path := self.config.out / job.result_file)
-        for note in own.notes:
-            _log.warning("About the calibration: %s", note)
-        return path
 
-    def _privacy(self, run: str) -> dict[str, float]:
-        """State the cost from this site's own ledger, never from the server's word."""
-        entries = [entry for entry in self.ledger.entries() if entry.run == run]
-        cost = run_cost(entries, self.config.privacy.delta)
-        return cost | {"epsilon_of_all_runs": self.ledger.epsilon()}
+def ready_agent(config: SiteConfig) -> Agent:
+    """Return an agent whose key, roster, ledger, rows and output folder are all usable."""
+    agent = Agent(config)
+    for job in config.jobs:
+        agent.dataset(job)
+    agent.ledger.try_write()
+    check_writable(config.out)
+    _log.info(
+        "%r allows: %s. It has spent ε = %.4g of %g. The roster's fingerprint is %.32s.",
+        config.name,
+        ", ".join(config.jobs),
+        agent.ledger.epsilon(),
+        config.privacy.budget,
+        agent.roster.fingerprint,
+    )
+    return agent
 
 
 def _decline(reason: Reason, detail: object) -> Declined:

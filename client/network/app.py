@@ -6,34 +6,15 @@ from collections.abc import Callable
 from flwr.app import ConfigRecord, Context, Message
 from flwr.clientapp import ClientApp
 
-from ...common.files.atomic import check_writable
 from ...common.wire.flower import content_of, frame_in
 from ...common.wire.frames import Declined, encode
-from .agent import Agent
+from .agent import Agent, ready_agent
 from .config import SiteConfig
 
-__all__ = ["app", "client_app", "ready_agent"]
+__all__ = ["app", "client_app"]
 
 _log = logging.getLogger(__name__)
 _CHECKED = "checked"
-
-
-def ready_agent(config: SiteConfig) -> Agent:
-    """Return an agent whose key, roster, ledger, rows and output folder are all usable."""
-    agent = Agent(config)
-    for job in config.jobs:
-        agent.dataset(job)
-    agent.ledger.try_write()
-    check_writable(config.out)
-    _log.info(
-        "%r allows: %s. It has spent ε = %.4g of %g. The roster's fingerprint is %.32s.",
-        config.name,
-        ", ".join(config.jobs),
-        agent.ledger.epsilon(),
-        config.privacy.budget,
-        agent.roster.fingerprint,
-    )
-    return agent
 
 
 def client_app(agent_for: Callable[[Context], Agent], *, log_ending: bool = False) -> ClientApp:

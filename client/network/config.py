@@ -10,7 +10,7 @@ from pydantic import Field, model_validator
 from ...common.errors import InputError
 from ...common.files.config_values import Address, ConfigFile, ConfigPath, Seconds
 from ...common.tables import ReadOptions
-from ...common.values import Fraction, Name, PositiveOrInfinite, Value
+from ...common.values import Fraction, Name, PositiveOrInfinite, Value, optional
 from ..jobs.registry import JOBS
 from ..site.ledger import Budget
 from ..site.release import Dataset, Policy
@@ -24,13 +24,15 @@ _READING_FLAG = re.compile(rf"--({'|'.join(vars(ReadOptions()))})\b(?:-column)?"
 
 
 class Terms(Value):
-    """`budget` is the ε that all runs together may ever cost."""
+    """`budget` is the ε that all runs together may ever cost, and `max_per_run` that of one."""
 
     budget: PositiveOrInfinite
     delta: Fraction = 1e-6
     min_sites: Annotated[int, Field(ge=2)] = 3
     colluders: Annotated[int, Field(ge=1)] = 1
     allow_no_noise: bool = False
+    max_per_run: PositiveOrInfinite | None = optional(None)
+    approve_each_run: bool = optional(False)
 
     @model_validator(mode="after")
     def _opted_in(self) -> Self:
@@ -48,7 +50,11 @@ class Terms(Value):
     @property
     def policy(self) -> Policy:
         return Policy(
-            min_sites=self.min_sites, colluders=self.colluders, allow_no_noise=self.allow_no_noise
+            min_sites=self.min_sites,
+            colluders=self.colluders,
+            allow_no_noise=self.allow_no_noise,
+            max_per_run=Budget(self.max_per_run, self.delta) if self.max_per_run else None,
+            approve_each_run=self.approve_each_run,
         )
 
 

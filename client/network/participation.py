@@ -11,11 +11,11 @@ from ...common.identity.certificates import read_certificate
 from ...common.wire.frames import Hello, decode_call
 from ..jobs.registry import specs
 from .adapter import Route, first_call, visit
-from .agent import Agent, Dismissed
-from .app import client_app, ready_agent
+from .agent import Agent, Dismissed, ready_agent
+from .app import client_app
 from .config import SiteConfig
 
-__all__ = ["participate", "ready_agent", "try_server"]
+__all__ = ["participate", "try_server"]
 
 _log = logging.getLogger(__name__)
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 2.0

@@ -15,9 +15,16 @@ from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 from ..errors import InputError
 from ..files.configs import read_text
 
-__all__ = ["Issued", "issue_certificate", "read_certificate", "read_server_identity"]
+__all__ = [
+    "Issued",
+    "certified_hosts",
+    "issue_certificate",
+    "read_certificate",
+    "read_server_identity",
+]
 
 _LIFETIME = timedelta(days=730)
+_AUTHORITY = "fedcp authority"
 _PEM = serialization.Encoding.PEM
 
 
@@ -33,7 +40,7 @@ class Issued:
 def issue_certificate(hosts: Iterable[str]) -> Issued:
     """Certify these host names or addresses. The authority's key signs once, and is dropped."""
     authority_key, key = (ec.generate_private_key(ec.SECP256R1()) for _ in range(2))
-    authority = _draft("fedcp authority", authority_key).add_extension(
+    authority = _draft(_AUTHORITY, authority_key).add_extension(
         x509.BasicConstraints(ca=True, path_length=0), critical=True
     )
     names = x509.SubjectAlternativeName(map(_host_name, dict.fromkeys(hosts)))
@@ -48,6 +55,15 @@ def issue_certificate(hosts: Iterable[str]) -> Issued:
         server.sign(authority_key, hashes.SHA256()).public_bytes(_PEM),
         key.private_bytes(_PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()),
     )
+
+
+def certified_hosts(path: Path) -> list[str]:
+    """Return the names on a certificate that `issue_certificate` made, expired or not."""
+    own = _read_certificates(path)[1][0]
+    if (issuer := own.issuer.rfc4514_string()) != f"CN={_AUTHORITY}":
+        raise InputError(f"{path} is from your own authority ({issuer}), which must renew it")
+    names = own.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
+    return [str(name.value) for name in names]
 
 
 def read_certificate(path: Path) -> bytes:
@@ -112,7 +128,7 @@ def _unusable_kind(key: object) -> str | None:
 def _draft(subject: str, key: ec.EllipticCurvePrivateKey) -> x509.CertificateBuilder:
     now = datetime.now(UTC)
     return x509.CertificateBuilder(
-        issuer_name=x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, "fedcp authority")]),
+        issuer_name=x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, _AUTHORITY)]),
         subject_name=x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, subject)]),
         public_key=key.public_key(),
         serial_number=x509.random_serial_number(),

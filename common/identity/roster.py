@@ -2,18 +2,22 @@
 
 import hashlib
 import json
+from collections.abc import Iterable
 from functools import cached_property
+from pathlib import Path
 from typing import Annotated, Any, Self
 
 from pydantic import Field, PlainValidator, field_validator, model_validator
 
+from ..errors import InputError
 from ..files.atomic import PathLike
 from ..files.config_values import ConfigFile, write_config
+from ..files.configs import read_toml
 from ..limits import MAX_SITES
 from ..values import Name
 from .keys import PublicKey
 
-__all__ = ["Roster"]
+__all__ = ["Roster", "roster_path"]
 
 _Key = Annotated[PublicKey, PlainValidator(lambda given: PublicKey.parse(str(given)))]
 
@@ -45,8 +49,32 @@ class Roster(ConfigFile):
         entries = sorted((name, str(key)) for name, key in self.sites.items())
         return hashlib.sha256(json.dumps(entries).encode()).hexdigest()
 
+    def changed(self, *, add: Iterable[Path] = (), remove: Iterable[str] = ()) -> Self:
+        """Return the roster without some sites, and then with those that some files list."""
+        keys = dict(self.sites)
+        for name in dict.fromkeys(remove):
+            if keys.pop(name, None) is None:
+                raise InputError(f"the roster does not list {name!r}")
+        for file in add:
+            listed = Roster.load(file).sites
+            if twice := sorted(keys.keys() & listed):
+                raise InputError(f"{file} names the site {twice[0]!r}, which is listed already")
+            keys |= listed
+        if not keys:
+            raise InputError("a roster needs at least one site")
+        return self.checked(sites=keys)
+
     def save(self, path: PathLike) -> None:
         sites = {name: str(key) for name, key in self.sites.items()}
         write_config(
             path, {"sites": sites}, comment="Public keys. The server and all sites hold one list."
         )
+
+
+def roster_path(path: Path) -> Path:
+    """Find the roster, from itself or from a party's config or folder."""
+    if path.is_dir():
+        configs = (path / name for name in ("site.toml", "server.toml"))
+        path = next(filter(Path.exists, configs), path / "roster.toml")
+    content = read_toml(path)
+    return path if "sites" in content else path.parent / str(content.get("roster", "roster.toml"))

@@ -4,6 +4,7 @@ The server calls and a site replies. Besides an answer, a site can send only its
 identity, a receipt, or a reason from a fixed list. None of these has room for free text.
 """
 
+import datetime
 from functools import cache
 from typing import Annotated, Any, Generic, Literal, TypeVar, Union, cast
 
@@ -13,9 +14,9 @@ from pydantic import Field, TypeAdapter, ValidationError
 from ..errors import ProtocolError
 from ..jobs.base import Job
 from ..limits import MAX_ANSWER_LENGTH, MAX_MESSAGE_BYTES
-from ..messages.request import Request
+from ..messages.request import Request, RunName
 from ..validation import Ints
-from ..values import Name, Value, explain
+from ..values import Fraction, Name, PositiveOrInfinite, Value, explain, optional
 
 __all__ = [
     "DISMISSALS",
@@ -26,6 +27,7 @@ __all__ = [
     "Declined",
     "Dismissal",
     "Hello",
+    "Limits",
     "Proof",
     "Reason",
     "Receipt",
@@ -44,12 +46,16 @@ _Job = TypeVar("_Job", bound=Job)
 _Outcome = TypeVar("_Outcome")
 _Hex32 = Annotated[str, Field(pattern=r"^[0-9a-f]{64}$")]
 
-Reason = Literal["job", "task", "terms", "budget", "invalid", "failed"]
+# Each (ε, δ) within which an owner holds this run, repeated rounds and all.
+Limits = Annotated[tuple[tuple[PositiveOrInfinite, Fraction], ...], Field(max_length=2)]
+Reason = Literal["job", "task", "terms", "budget", "limit", "approval", "invalid", "failed"]
 REASONS: dict[Reason, str] = {
     "job": "its owner does not allow this job",
     "task": "its public settings (such as classes, score or ranges) differ from the server's",
-    "terms": "the request is a replay, or outside its owner's terms; its own log says which",
+    "terms": "the request is outside its owner's terms; its own log says why",
     "budget": "its privacy budget is too small for this",
+    "limit": "its owner allows one run less than this would cost",
+    "approval": "its owner has not approved this run",
     "invalid": "it found the request malformed or outside the limits",
     "failed": "it failed; its own log says why",
 }
@@ -76,6 +82,7 @@ class Hello(Value, Generic[_Job]):
 
     kind: Literal["hello"] = "hello"
     challenge: _Hex32
+    run: RunName = "unnamed"
     job: _Job
 
 
@@ -88,7 +95,8 @@ class Ask(Value):
 class Result(Value, Generic[_Outcome]):
     kind: Literal["result"] = "result"
     job: Name
-    run: Annotated[str, Field(max_length=64)]
+    run: RunName
+    date: datetime.date | None = optional(None)  # on which the run began
     outcome: _Outcome
 
 
@@ -98,13 +106,17 @@ class Dismissal(Value):
 
 
 class Proof(Value):
-    """A signature over `proof_statement`. With `declined`, the site sits this run out."""
+    """A signature over `proof_statement`. With `declined`, the site sits this run out.
+
+    One that lacks only its owner's approval is greeted again, for as long as the server waits.
+    """
 
     kind: Literal["proof"] = "proof"
     site: Name
     roster: _Hex32
     signature: Annotated[str, Field(pattern=r"^[0-9a-f]{128}$")]
     declined: Reason | None = None
+    limits: Limits = optional(())
 
 
 class Declined(Value):

@@ -1,7 +1,7 @@
 """What every job is at the server: check the settings, run the protocol, and report."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from importlib import import_module
 from pathlib import Path
 from typing import Any, ClassVar
@@ -11,9 +11,10 @@ from ...common.jobs.base import Job
 from ...common.values import Value
 from ..federation import Federation
 
-__all__ = ["Ran", "ServerJob"]
+__all__ = ["Finding", "Ran", "ServerJob"]
 
 Ran = tuple[Value | None, dict[str, Any]]  # what the sites are sent at the end, and the report
+Finding = str | tuple[list[str], list[list[str]]]  # a line, or a table's header and rows
 
 
 class ServerJob(ABC):
@@ -33,6 +34,10 @@ class ServerJob(ABC):
     @abstractmethod
     def run(self, federation: Federation, job: Any, module: str | None) -> Ran:
         """Run the protocol. What it returns holds private releases only."""
+
+    def findings(self, report: Mapping[str, Any]) -> Iterable[Finding]:
+        """Return what to print of a report, beyond its summary, costs, cautions and hints."""
+        return ()
 
     def write_report(self, folder: PathLike, report: Mapping[str, Any]) -> None:
         """Call `write_report` in the page.py beside the job, which loads matplotlib."""

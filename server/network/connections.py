@@ -6,7 +6,7 @@ Challenges go out and come back in the background, so a silent stranger holds no
 import logging
 import secrets
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 from flwr.app import Message
@@ -39,7 +39,7 @@ _SHORTEST_PAUSE, _LONGEST_PAUSE = 0.05, 1.0
 @dataclass(frozen=True)
 class Connection:
     node: int
-    declined: str | None  # why the site sits this run out
+    proof: Proof
 
 
 class Connections:
@@ -52,12 +52,13 @@ class Connections:
         job: Job,
         *,
         timeout: float,
+        run: str = "unnamed",
         watch: Callable[[], None] | None = None,
     ) -> None:
         self.grid, self.roster, self.job, self.timeout = grid, roster, job, timeout
         self.by_site: dict[str, Connection] = {}
         self.turned_away = dict.fromkeys(("stranger", "roster", "duplicate"), 0)
-        self._watch = watch
+        self._run, self._watch = run, watch
         self._greeted: set[int] = set()
         self._challenges: dict[str, tuple[int, str]] = {}  # by message: its node and challenge
         self._doubles: dict[int, str] = {}
@@ -78,6 +79,11 @@ class Connections:
     def message(self, node: int, frame: bytes, *, last: bool = False) -> Message:
         group = LAST if last else None
         return Message(content_of(frame), node, "query", ttl=self.timeout, group_id=group)
+
+    def greet_again(self, sites: Iterable[str]) -> None:
+        """Ask these sites whether they have changed their minds, unless that is under way."""
+        asked = {node for node, _ in self._challenges.values()}
+        self._greeted -= {self.by_site[site].node for site in sites} - asked
 
     def disconnect(self, site: str) -> None:
         """Forget a site's connection, so that it can come back, or its double can try again."""
@@ -105,7 +111,9 @@ class Connections:
         for node in nodes - self._greeted:
             self._greeted.add(node)
             challenge = secrets.token_hex(32)
-            hello = self.message(node, encode(Hello(challenge=challenge, job=self.job)))
+            hello = self.message(
+                node, encode(Hello(challenge=challenge, run=self._run, job=self.job))
+            )
             for identifier in self.grid.push_messages([hello]):
                 self._challenges[identifier] = node, challenge
 
@@ -122,13 +130,14 @@ class Connections:
             self._turn_away(node, "a node", Dismissal(why="stranger"))
         elif proof.roster != self.roster.fingerprint:
             self._turn_away(node, repr(proof.site), Dismissal(why="roster"))
-        elif proof.site in self.by_site:
+        elif (before := self.by_site.get(proof.site)) and before.node != node:
             self._doubles[node] = proof.site
             self._turn_away(node, repr(proof.site), Dismissal(why="duplicate"))
         else:
-            declined = REASONS[proof.declined] if proof.declined else None
-            self.by_site[proof.site] = Connection(node, declined)
-            _log.info("%r joined%s.", proof.site, f", and declines: {declined}" if declined else "")
+            self.by_site[proof.site] = Connection(node, proof)
+            if not before or before.proof.declined != proof.declined:
+                but = f", but {REASONS[proof.declined]}" if proof.declined else ""
+                _log.info("%r joined%s.", proof.site, but)
 
     def _is_valid(self, proof: Proof, challenge: str) -> bool:
         key = self.roster.sites.get(proof.site)

@@ -3,21 +3,17 @@
 import logging
 from typing import Any
 
-from ..federation import Progress
 from .adapter import allow_open_files, listening
 from .app import Run, server_app
-from .config import ServerConfig
 
 __all__ = ["serve"]
 
 _log = logging.getLogger(__name__)
 
 
-def serve(
-    config: ServerConfig, *, insecure: bool = False, progress: Progress | None = None
-) -> dict[str, Any]:
+def serve(run: Run, *, insecure: bool = False) -> dict[str, Any]:
     """Run the config's job, write its pages, and return the report. `insecure` turns TLS off."""
-    run = Run(config, progress)
+    config = run.config
     allow_open_files(len(run.roster.sites))
     with listening(config.listen, None if insecure else config.tls_identity()) as grid:
         _log.info(
@@ -29,5 +25,4 @@ def serve(
             run.roster.fingerprint,
         )
         grid.host(server_app(lambda _: run))
-    run.job.write_report(config.out, run.report)
     return run.report

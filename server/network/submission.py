@@ -21,6 +21,7 @@ from typing import Any
 from ...common.errors import FedcpError, InputError, ProtocolError
 from ...common.files.atomic import write_atomically
 from .config import ServerConfig
+from .run import Run
 
 __all__ = ["Submission", "host", "submit"]
 
@@ -33,9 +34,10 @@ _STOPPING_SECONDS = 30
 class Submission:
     """An app folder that points at the installed fedcp, and at the server's config in `path`."""
 
-    def __init__(self, folder: Path, path: Path, config: ServerConfig) -> None:
+    def __init__(self, folder: Path, path: Path, run: Run) -> None:
         import tomli_w
 
+        config = run.config
         self.ending = config.out.resolve() / f".ending-{secrets.token_hex(8)}.json"
         self._folder = folder
         settings = {
@@ -43,6 +45,8 @@ class Submission:
             "job": config.job,
             "out": str(self.ending.parent),
             "wait": config.wait,
+            "resume": run.resume,
+            "without": json.dumps(list(run.without)),
             "ending": str(self.ending),
         }
         apps = {f"{role}app": f"fedcp.{role}.network.app:app" for role in ("server", "client")}
@@ -65,13 +69,13 @@ class Submission:
         return ending["report"]
 
 
-def submit(path: Path, config: ServerConfig, connection: str) -> dict[str, Any]:
+def submit(path: Path, run: Run, connection: str) -> dict[str, Any]:
     """Run the job on the SuperLink that Flower's config calls `connection`, and return the report.
 
     That SuperLink must see this machine's files. Ctrl-C stops the run.
     """
     with TemporaryDirectory(prefix="fedcp-") as scratch:
-        submission, said = Submission(Path(scratch) / "app", path, config), []
+        submission, said = Submission(Path(scratch) / "app", path, run), []
         with subprocess.Popen(
             submission.command(connection),
             stdout=subprocess.PIPE,
@@ -95,7 +99,7 @@ def submit(path: Path, config: ServerConfig, connection: str) -> dict[str, Any]:
         return submission.report(" ".join(words.split())[-600:])
 
 
-def host(settings: Mapping[str, Any], conduct: Callable[[ServerConfig], dict[str, Any]]) -> None:
+def host(settings: Mapping[str, Any], conduct: Callable[[Run], dict[str, Any]]) -> None:
     """Conduct a submitted run, in SuperLink's process. An error also fails the run in Flower."""
     log, handler = logging.getLogger("fedcp"), logging.StreamHandler(sys.stdout)
     handler.setFormatter(logging.Formatter(f"{_MARK}%(message)s"))
@@ -109,7 +113,9 @@ def host(settings: Mapping[str, Any], conduct: Callable[[ServerConfig], dict[str
 
     try:
         overrides = {name: settings.get(name) for name in _OVERRIDES}
-        leave(report=conduct(ServerConfig.load(settings["config"], **overrides)))
+        config = ServerConfig.load(settings["config"], **overrides)
+        resume, without = settings.get("resume", False), json.loads(settings.get("without", "[]"))
+        leave(report=conduct(Run(config, resume=resume, without=without)))
     except FedcpError as error:
         leave(error=str(error))
         raise

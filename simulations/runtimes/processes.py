@@ -16,6 +16,7 @@ from ...common.jobs.base import Job
 from ...server.federation import Progress
 from ..trial.folders import Trial, TrialSite, check_trial, write_trial
 from .children import Children, supervised
+from .files import run_through_files
 from .superlink import run_on_superlink
 
 __all__ = ["run_in_processes"]
@@ -61,6 +62,9 @@ def run_in_processes(
         if runtime == "superlink":
             trial = trial_at(0)  # SuperLink has its own addresses
             report = run_on_superlink(children, trial)
+        elif runtime == "files":
+            trial = trial_at(0)
+            report = run_through_files(trial, children.folder / "exchange", progress)
         else:
             trial, report = _run_on_grpc(children, job, trial_at, tls, progress)
         if lost := sorted(sites.keys() - report["delivered"]):
@@ -90,7 +94,7 @@ def _run_on_grpc(
 
     with listening(f"{_HOST}:0", (tls.private_key, tls.certificate)) as grid:
         trial = trial_at(grid.port)
-        run = Run(ServerConfig.load(trial.server), progress, watch=children.check)
+        run = Run(ServerConfig.load(trial.server), progress, watch=children.check, pages=False)
         allow_open_files(len(trial.sites))
         assert launcher.stdin is not None
         with suppress(BrokenPipeError):  # the watch then says why it ended

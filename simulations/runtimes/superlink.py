@@ -53,9 +53,11 @@ def run_on_superlink(children: Children, trial: Trial) -> dict[str, Any]:
         children.start(f"SuperNode {number}", ["flower-supernode", *local, port, *joining])
 
     from ...server.network.config import ServerConfig
+    from ...server.network.run import Run
     from ...server.network.submission import Submission
 
-    submission = Submission(children.folder / "app", trial.server, ServerConfig.load(trial.server))
+    planned = Run(ServerConfig.load(trial.server))
+    submission = Submission(children.folder / "app", trial.server, planned)
     connection = _CONNECTION.format(address=link, authority=_quoted(authority))
     write_atomically(children.folder / "flower" / "config.toml", connection)
     run = children.start("the run", submission.command("trial"))

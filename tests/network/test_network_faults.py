@@ -47,7 +47,7 @@ def test_a_site_that_hangs_is_left_behind(lab):
     assert report["repeated_rounds"] == 1
 
 
-def test_a_site_that_restarts_gets_work_again(lab):
+def test_a_site_that_restarts_is_asked_the_same_request_and_nobody_pays_twice(lab):
     lab.init("abc", rejoin_wait=PATIENCE)
     server = lab.server()
     sites = [lab.site(name) for name in "ab"]
@@ -55,21 +55,33 @@ def test_a_site_that_restarts_gets_work_again(lab):
     for party in (lab.site("c"), server, *sites):
         party.ends()
     report = lab.check_calibration("abc")
-    assert (report["rejoined"], report["dropped"], report["repeated_rounds"]) == (["c"], {}, 1)
-    assert len(lab.charges("c")) == 3
+    assert (report["rejoined"], report["dropped"], report["repeated_rounds"]) == (["c"], {}, 0)
+    assert (len(lab.charges("c")), len(lab.released("c"))) == (2, 3)
+    assert [lab.ledger(name)["epsilon"] for name in "abc"] == pytest.approx([1] * 3)
 
 
 def test_a_site_that_keeps_dying_ends_the_run_once_too_few_remain(lab):
     lab.init("abc", rejoin_wait=PATIENCE)
     server = lab.server()
     sites = [lab.site(name) for name in "ab"]
-    for number in (0, 1):
-        lab.site("c", faults=[partial(signal_in_round, number)]).ends(KILLED)
+    for _ in range(3):
+        lab.site("c", faults=[partial(signal_in_round, 1)]).ends(KILLED)
     assert "needs at least 3 site(s), and 2 remain ('c': its connection" in server.ends(1)
     for name, site in zip("ab", sites, strict=True):
         assert "the run could not finish" in site.ends(1)
         assert lab.charges(name) == lab.released(name) and len(lab.charges(name)) == 2
         assert not (lab.home(name) / "results" / "calibration.json").exists()
+
+
+def test_a_killed_server_resumes_and_nobody_pays_twice(lab):
+    lab.init("abc")
+    sites = [lab.site(name) for name in "abc"]
+    lab.server(faults=[partial(die_before_sum, 1)]).ends(KILLED)
+    for party in (lab.server("--resume"), *sites):
+        party.ends()
+    assert lab.check_calibration("abc")["repeated_rounds"] == 0
+    assert [len(lab.released(name)) for name in "abc"] == [3] * 3  # only the lost round again
+    assert [lab.ledger(name)["epsilon"] for name in "abc"] == pytest.approx([1] * 3)
 
 
 def test_a_killed_server_is_rerun_and_both_runs_stay_charged(lab):

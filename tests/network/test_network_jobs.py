@@ -94,22 +94,21 @@ def test_training_survives_the_loss_of_one_site_and_the_restart_of_another(lab):
     patient = {"wait": PATIENCE, "round_timeout": PATIENCE, "rejoin_wait": PATIENCE}
     edit(lab.server_config, train={"recipe": {"training_rounds": 12}}, **patient)
     server, sites = lab.server(), [lab.site(name) for name in "abc"]
-    lost = lab.site("e", faults=[partial(signal_in_round, 4)])
     restarting = lab.site("d", faults=[partial(signal_in_round, 6)])
-    lost.ends(-signal.SIGKILL)
-    lost = lab.site("e", faults=[partial(signal_in_round, 5)])  # a second loss is final
-    for party in (lost, restarting):
-        party.ends(-signal.SIGKILL)
+    for _ in range(3):  # a third loss in one round is final
+        lab.site("e", faults=[partial(signal_in_round, 4)]).ends(-signal.SIGKILL)
+    restarting.ends(-signal.SIGKILL)
     for party in (lab.site("d"), server, *sites):
         party.ends()
 
     report = lab.report()
     assert report["participants"] == report["delivered"] == ["a", "b", "c", "d"]
-    assert (list(report["dropped"]), report["repeated_rounds"]) == (["e"], 3)
-    assert len(lab.charges("e")) == len(lab.released("e")) == 6
+    assert (list(report["dropped"]), report["repeated_rounds"]) == (["e"], 1)
+    assert len(lab.charges("e")) == len(lab.released("e")) - 2 == 5
     fresh = write_features(lab.folder / "fresh.csv", "xa")
     for name in "abcd":
-        assert len(lab.charges(name)) == len(lab.released(name)) == len(report["rounds"])
+        assert len(lab.charges(name)) == len(report["rounds"])
+        assert len(lab.released(name)) == len(report["rounds"]) + (name == "d")
         assert 2.9 < lab.ledger(name)["epsilon"] <= 3  # a void round of training is not repeated
         assert lab.ledger(name)["epsilon"] == pytest.approx(report["privacy"][name]["epsilon"])
     measured = run("evaluate", lab.home("a") / "results" / "trained.json", fresh, "--json")

@@ -114,7 +114,7 @@ def test_ctrl_c_stops_every_process_and_removes_the_keys_with_no_torch_installed
     ) as command:
         try:
             deadline = time.monotonic() + PATIENCE
-            while not any(f.stat().st_size > 20_000 for f in scratch.glob("*/*/*/*/ledger.sqlite")):
+            while not any(f.stat().st_size > 10**5 for f in scratch.glob("*/*/*/*/ledger.sqlite")):
                 assert command.poll() is None and time.monotonic() < deadline
                 time.sleep(0.1)
             assert len(processes_in(scratch)) == 4  # the sites and their launcher

@@ -105,6 +105,9 @@ class Lab:
             return [[entry.run, entry.event.rho] for entry in ledger.entries()]
 
     def released(self, name):
+        return [[run, rho] for run, rho, _ in self._noted(name)]
+
+    def _noted(self, name):
         path = self.home(name) / "released"
         return list(map(json.loads, path.read_text().splitlines())) if path.exists() else []
 
@@ -118,9 +121,9 @@ class Lab:
         assert abs(error.sum()) < 7 * table["sigma"] * np.sqrt(error.size) < 1500  # a site's rows
         for name, claimed in report["privacy"].items():
             charges = self.charges(name)
-            assert all(
-                charges.count(r) >= self.released(name).count(r) for r in self.released(name)
-            )
+            first_answers = dict.fromkeys(map(tuple, self._noted(name)))  # the rest are replays
+            left = [[run, rho] for run, rho, _ in first_answers]
+            assert all(charges.count(r) >= left.count(r) for r in left)
             paid = [r["epsilon"] for r in self.ledger(name)["runs"] if r["run"] == report["run"]]
             assert claimed["epsilon"] >= sum(paid) * (1 - 1e-9)
             if name in names:

@@ -105,7 +105,7 @@ def _after_release(action):
 
     def watched(self, request):
         answer = release(self, request)
-        action(request)
+        action(request, answer)
         return answer
 
     Site.release = watched
@@ -114,16 +114,16 @@ def _after_release(action):
 def note_releases(path):
     """Keep a record, apart from the ledger, of each answer that the site makes."""
 
-    def note(request):
+    def note(request, answer):
         with path.open("a") as file:
-            print(json.dumps([request.run, request.rho]), file=file)
+            print(json.dumps([request.run, request.rho, answer.tobytes()[:64].hex()]), file=file)
 
     _after_release(note)
 
 
 def signal_in_round(number, sent=signal.SIGKILL):
     """Die or freeze once the round is paid for, and before its answer is sent."""
-    _after_release(lambda request: request.round == number and os.kill(os.getpid(), sent))
+    _after_release(lambda request, _: request.round == number and os.kill(os.getpid(), sent))
 
 
 def answer_with(frame, times=1):
