@@ -38,6 +38,7 @@ def demo(
     from ...common.messages.settings import PRIVATE_METHODS
     from ...common.validation import check_choice
     from ...simulations.demo import CREDIT, demo_sites, run_demo, write_demo_data
+    from ...simulations.demo.patients import write_patients
 
     check_choice(method, "--method", PRIVATE_METHODS)
     shared = {"alpha": alpha, "seed": seed, **privacy}
@@ -49,6 +50,7 @@ def demo(
         large.save(out)
         small.save(out / "plots")
         write_demo_data(out / "data", sites)
+        write_patients(out / "data")
 
     target = f"{100 - 100 * alpha:.4g}%"
     say("24 field plots share a model of 12 rodent species, and each has labelled 150 animals.")
