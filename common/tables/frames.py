@@ -104,19 +104,23 @@ def _one_by_one(values: Any) -> Any:
     return pa.array(list(map(str, array)), pa.string(), mask=np.array(blank, dtype=bool))
 
 
-def as_parquet(columns: Mapping[str, Any], **roles: Any) -> tuple[bytes, dict[str, str]]:
+def as_parquet(
+    columns: Mapping[str, Any], names: Mapping[str, str] | None = None, /, **roles: Any
+) -> tuple[bytes, dict[str, str]]:
     """Return Parquet, which keeps every value as it is, and the `ReadOptions` that read it.
 
-    Each of `roles` that is not None gets a column whose name none of `columns` has.
+    Each of `roles` that is not None gets a column whose name none of `columns` has: that in
+    `names`, if it can.
     """
     import pyarrow as pa
     import pyarrow.parquet as pq
 
     taken, reading = set(map(folded, columns)), {}
     for role in (role for role, values in roles.items() if values is not None):
-        reading[role] = role
-        while reading[role] in taken:
+        reading[role] = (names or {}).get(role, role)
+        while folded(reading[role]) in taken:
             reading[role] += "0"
+        taken.add(folded(reading[role]))
     table = pa.table({**columns, **{name: roles[role] for role, name in reading.items()}})
     pq.write_table(table, file := io.BytesIO())
     return file.getvalue(), reading

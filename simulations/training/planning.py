@@ -68,6 +68,7 @@ class PlannedTraining:
             columns[feature.name] = values
         content, reading = as_parquet(
             columns,
+            rows.reading,
             label=np.array(problem.task.classes)[rows.labels],
             site=[name] * len(rows.labels),
             person=None if rows.persons is None else np.array(rows.person_names)[rows.persons],

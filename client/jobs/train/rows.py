@@ -44,10 +44,11 @@ class FeatureRows:
         raw = read_features(table, problem.features)
         labels = read_labels(table, options, problem.task.classes)
         persons, names = read_persons(table, options)
+        named = {role: name for role, name in options.remembered().items() if name != role}
         if persons is None:
-            return cls(raw, labels, reading=options.remembered())
+            return cls(raw, labels, reading=named)
         kept = first_rows_of_each(persons, problem.task.rows_per_person)
-        return cls(raw[kept], labels[kept], persons[kept], names, options.remembered())
+        return cls(raw[kept], labels[kept], persons[kept], names, named)
 
 
 def read_features(table: Table, features: Sequence[Feature]) -> Floats:
