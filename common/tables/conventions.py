@@ -197,7 +197,7 @@ def _class_columns(
     find = finder(list(candidates.values()))
     if len(candidates) < 2 or any(find(name) is None for name in decisions):
         return {}
-    shown_at = {find(name) for name in (*decisions, *seen)} - {None}
+    shown_at = {at for at in map(find, (*decisions, *seen)) if at is not None}
     sample = np.nan_to_num(table.sample(list(candidates)), nan=2).clip(-2, 2)
     sums = sample[:, sorted(shown_at)].sum(axis=1)
     chosen = set(shown_at)

@@ -150,7 +150,7 @@ def _summarises(sheet: Sheet, row: int, *, called: bool) -> bool:
 
     A row that is not `called` a total must match closely, where chance would not.
     """
-    verdicts = []
+    verdicts: list[bool | np.bool_] = []
     for column in sheet.cells:
         value, others = _against(sheet, column, row)
         if len(others) < 2 or others.min() == others.max() or np.isnan(value):
@@ -164,7 +164,7 @@ def _summarises(sheet: Sheet, row: int, *, called: bool) -> bool:
                 verdicts.append(np.isclose(value, figures, rtol=0, atol=spread / 100).any())
             else:
                 verdicts.append(False)
-    return bool(verdicts) and 2 * sum(verdicts) >= len(verdicts)
+    return bool(verdicts and 2 * sum(verdicts) >= len(verdicts))
 
 
 def _against(sheet: Sheet, column: str, row: int) -> tuple[float, Floats]:

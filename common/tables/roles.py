@@ -5,6 +5,7 @@ serve only commands that read every file on one machine.
 """
 
 import re
+import unicodedata
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
@@ -13,7 +14,7 @@ from .names import listed, shown
 from .numbers import is_number
 from .options import OUTPUTS, ROLES, ReadOptions
 from .selection import selected
-from .spellings import is_missing
+from .spellings import distinct_values, is_missing
 from .table import Table
 
 __all__ = [
@@ -28,6 +29,7 @@ __all__ = [
 ]
 
 OUTPUT_COLUMNS = {"prediction": ("prediction",), "bounds": ("lower", "upper")}
+_MOST_WORDS = 1000  # of a column, that are compared
 _SCALES = ("classes", "logits", "percent")
 
 
@@ -102,7 +104,7 @@ def texts_in(tables: Collection[Table], column: str) -> list[str]:
 
 
 def holds_numbers(tables: Collection[Table], column: str) -> bool:
-    """Say whether a feature is numeric. Warn where a word or two make numbers into categories."""
+    """Say whether a feature is numeric. Warn of categories that may be slips of typing."""
     if all(table.is_numeric(column) for table in tables):
         return True
     texts = [text for text in texts_in(tables, column) if not is_missing(text)]
@@ -112,4 +114,13 @@ def holds_numbers(tables: Collection[Table], column: str) -> bool:
             f"the column {shown(column)} is read as categories, as it holds {listed(words)} among "
             "its numbers; if that marks a missing value, blank it"
         )
+    first: dict[str, str] = {}
+    for word in distinct_values(words[:_MOST_WORDS]):
+        key = unicodedata.normalize("NFKC", word).casefold().rstrip(".")
+        if first.setdefault(key, word) != word:
+            warn(
+                f"the column {shown(column)} holds both {shown(first[key])} and {shown(word)}; if "
+                "they are one category, spell them alike"
+            )
+            break
     return False

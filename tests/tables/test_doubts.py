@@ -9,6 +9,7 @@ import pytest
 
 from fedcp.common.errors import FedcpWarning, InputError
 from fedcp.common.tables import read_site_tables, read_table
+from fedcp.common.tables.roles import holds_numbers
 from fedcp.common.tables.spellings import distinct_values
 
 pytestmark = pytest.mark.filterwarnings("error::fedcp.common.errors.FedcpWarning")
@@ -94,3 +95,11 @@ def test_escaped_characters_in_a_workbook(save):
 
 def test_codes_that_differ_in_a_last_zero_stay_apart():
     assert distinct_values(["1.1", "1.10", "1,1", "2", "2.0"]) == ["1,1", "1.10", "2"]
+
+
+@pytest.mark.parametrize("slip", ["EAST", "east.", "\uff45ast"])
+def test_two_spellings_of_a_category(save, slip):
+    table = read_table(save(f"ward,grade,seen\neast,A,TRUE\nwest,A-,True\n{slip},A+,False\n"))
+    with pytest.warns(FedcpWarning, match="holds both") as caught:
+        assert not any(holds_numbers([table], column) for column in table.columns)
+    assert len(caught) == 1
