@@ -75,7 +75,7 @@ def compare(model, targets):
     }
 
     def ours():  # with no seed, so the noise is the real thing
-        return train(tables, epsilon=3, model=model)
+        return train(tables, epsilon=3, model=model, training_steps=2)  # local DP-SGD
 
     done = ours().report["training"]
     kept = round(done["training_share"] * ROWS)
