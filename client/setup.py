@@ -17,6 +17,7 @@ from .jobs.base import Offer, SiteJob
 from .jobs.registry import JOBS
 from .network.config import SiteConfig, Terms
 from .network.state import create_state
+from .site.periods import NOT_COVERED
 
 __all__ = ["init_site", "offer_table", "settled", "write_site"]
 
@@ -67,5 +68,9 @@ def write_site(
     """Make the state folder and site.toml, and return the new key's public half."""
     key = create_state(folder / "state", terms.total)
     own = {"name": name, "server": address, "privacy": terms.model_dump()}
-    write_config(folder / "site.toml", {**own, **tables}, comment=_NOTE)
+    write_config(
+        folder / "site.toml",
+        {**own, **tables},
+        comment=_NOTE + f"\n{NOT_COVERED}" * bool(terms.periods),
+    )
     return key

@@ -195,7 +195,7 @@ def _datasets(
         rows = DatedDataset(
             ScoreDataset.from_outputs(task, **given), given, dates, str(options.time)
         )
-        datasets[name] = MonitorDataset(rows, partial(sites.__getitem__, name))
+        datasets[name] = MonitorDataset(rows, partial(_own, calibration))
         seen.update(dates.periods(length))
     periods = [min(seen)]
     while periods[-1] < max(seen):
@@ -205,6 +205,10 @@ def _datasets(
                 f"{min(seen)} to {max(seen)} is over {_MOST_PERIODS:,} periods; check the dates"
             )
     return datasets, list(map(str, periods))
+
+
+def _own(calibration: Calibration, run: str) -> Calibration:
+    return calibration
 
 
 def _alone(

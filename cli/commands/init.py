@@ -41,7 +41,7 @@ def _owner_flags(
 def _job_flags(
     job: Annotated[
         list[str] | None,
-        _in("Jobs", "calibrate (the default), survey or train; or several, as A,B."),
+        _in("Jobs", "calibrate (the default), monitor, survey or train; or several, as A,B."),
     ] = None,
     classes: Annotated[
         list[str] | None, _in("Jobs", "With --site or --server: the agreed classes, as A,B.")
@@ -65,7 +65,7 @@ def _job_flags(
     scoring=options.score_flags,
     levels=options.level_flags,
     known=options.known_flags,
-    reading=options.output_flags,
+    reading=options.dated_flags,
 )
 def init(
     *,
@@ -99,6 +99,13 @@ def init(
     compose: Annotated[
         bool, Option("--compose", help="Also write a trial's docker-compose.yml.")
     ] = False,
+    period: Annotated[
+        str | None,
+        _in("Periods", "The period to calibrate on, or else the first to watch, such as 2025-03."),
+    ] = None,
+    period_budget: Annotated[
+        float | None, _in("Periods", "Give each period as long as --period this ε of its own.")
+    ] = None,
     alpha: options.Alpha = 0.1,
     rows_per_person: options.RowsPerPerson = None,
     groups: options.Groups = None,
@@ -118,8 +125,10 @@ def init(
     """
     from ...client.network.config import Terms
     from ...client.setup import init_site
+    from ...client.site.periods import NOT_COVERED
     from ...common.jobs.choices import Choices
     from ...common.messages.settings import Settings
+    from ...common.periods import Period
     from ...server.setup import Network, init_server
 
     if site is not None and server:
@@ -129,6 +138,14 @@ def init(
     if site is not None and owner["budget"] is None:
         raise InputError("--site needs --budget, the ε that all runs together may cost")
     owner["budget"] = _TRIAL_BUDGET if owner["budget"] is None else owner["budget"]
+    if period and not (server or reading.time):
+        raise InputError("--period needs --time-column")
+    if period_budget is not None:
+        if not reading.time:
+            raise InputError("--period-budget needs --time-column")
+        length = Period.named(period).length if period else "month"
+        owner["periods"] = {"column": reading.time, "length": length, "budget": period_budget}
+        say(NOT_COVERED)
     terms = Terms.checked(**owner, delta=privacy["delta"], colluders=privacy["colluders"])
     network, files = Network.of(address, listen, name_list(host)), files or []
     if not server or rows_per_person is None:  # the server has no person column to name
@@ -143,7 +160,7 @@ def init(
     if levels["sensitivity"] is not None or not (reading.risk or site):
         levels["positive"] = reading.positive
     choices = Choices(
-        settings=Settings.checked(alpha=alpha, **privacy, **method, **levels),
+        settings=Settings.checked(alpha=alpha, period=period, **privacy, **method, **levels),
         scoring={"rows_per_person": rows_per_person} | given,
         reading=reading if reading.risk else replace(reading, positive=None),
         **work,

@@ -63,6 +63,9 @@ def ledger(
         return
     say(f"Spent ε = {spent['epsilon']:.4g} of {spent['budget']:g}, at δ = {spent['delta']:g}.")
     say(f"If every other site sides with the server, ε = {spent['epsilon_if_all_collude']:.4g}.")
+    if "periods" in spent:
+        say(spent["periods_note"])
+        print_table(["period", "ε spent"], ([name, f"{e:.4g}"] for name, e in spent["periods"]))
     if spent["runs"]:
         header = ["started", "run", "job", "queries", "releases", "ε of the run"]
         print_table(header, map(_row, spent["runs"]), left=4)

@@ -71,7 +71,6 @@ def survey(
     """
     from ...server.jobs.registry import JOBS
     from ...server.jobs.survey.page import write_report
-    from ...server.jobs.survey.wording import verdict
     from ...simulations.survey import survey as run
 
     with progress_bar("Surveying") as progress:
@@ -96,7 +95,6 @@ def survey(
         say(f"Taken from the files, and not covered by ε: {', '.join(taken).replace('_', ' ')}.")
     if report.get("simulated_noise"):
         say("The noise was seeded, so this run is a trial: it is not private.")
-    say(verdict(report))
     spent = max(entry["epsilon"] for entry in report["privacy"].values())
     say(f"Each site spent at most ε = {spent:.3g}. Wrote {out / 'report.html'}")
 

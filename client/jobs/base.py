@@ -70,6 +70,10 @@ class SiteJob(ABC):
         """Combine the public outcome with the site's own rows. It sends and costs nothing."""
         return None
 
+    def write_page(self, path: Path, result: Any, facts: dict[str, Any]) -> str | None:
+        """Write a page on the result, with the run, its date and its cost. Return the verdict."""
+        return None
+
     def open_result(self, path: Path, module: str | None) -> SiteResult | None:
         """Open what `finish` returned and the site saved."""
         return None

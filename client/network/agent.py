@@ -6,6 +6,7 @@ answer from `Site.release`, a receipt, or a reason from a fixed list. Errors sta
 
 import logging
 import math
+from datetime import date
 from functools import cache
 
 from ...common.errors import (
@@ -20,6 +21,7 @@ from ...common.files.atomic import check_writable
 from ...common.identity.keys import SiteKey
 from ...common.identity.roster import Roster
 from ...common.jobs.base import Job
+from ...common.periods import Period
 from ...common.privacy.accounting import Spending
 from ...common.privacy.masks import PairwiseMasks
 from ...common.privacy.noise import SecureNoise
@@ -45,7 +47,7 @@ from ..site.approval import Approval, UnapprovedError
 from ..site.ledger import Budget, RunLimitError
 from ..site.release import Site
 from ..site.sqlite_ledger import SqliteLedger
-from .approvals import approval_of, planned_cost, propose
+from .approvals import account_for, approval_of, planned_cost, propose
 from .config import KEY_FILE, LEDGER_FILE, SiteConfig
 from .results import use_result
 
@@ -82,10 +84,12 @@ class Agent:
         if not config.jobs:
             raise InputError(f"the config allows no job; give it a table for one of {tuple(JOBS)}")
         self.ledger = SqliteLedger(config.state / LEDGER_FILE, config.privacy.total)
+        self.ledger.period_budget = config.privacy.per_period
         self._masks = PairwiseMasks(config.name, self.key, self.roster.sites)
         self._noise, self._greeted = SecureNoise(), False
         self._last_greeting: tuple[str, Job, Reason | None] | None = None
         self.dataset = cache(config.dataset)
+        self._read_on = date.today()  # a site that keeps serving lacks the rows of later periods
 
     def respond(self, frame: bytes) -> bytes:
         try:
@@ -166,10 +170,14 @@ class Agent:
         ):
             return "terms"
         cost = planned_cost(job)
+        if job.period and Period.named(job.period).end > self._read_on:
+            _log.warning("To serve %s, start this site after that period's end.", job.period)
+            return "terms"
         if terms.max_per_run and not Spending().plus(cost).fits(terms.max_per_run, terms.delta):
             return "limit"
         begun = any(entry.run == run for entry in self.ledger.entries())  # and so, partly paid
-        if not (begun or self.ledger.spending().plus(cost).fits(terms.budget, terms.delta)):
+        spent, budget, _ = account_for(job, self.config, self.ledger)
+        if not (begun or spent.plus(cost).fits(budget, terms.delta)):
             return "budget"
         if not terms.approve_each_run:
             return None
@@ -189,6 +197,7 @@ class Agent:
             masks=self._masks,
             job=ask.job,
             approval=self._approval(ask.request.run),
+            today=lambda: self._read_on,
         )
         try:
             return site.release(ask.request)

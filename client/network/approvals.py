@@ -14,10 +14,19 @@ from ...common.privacy.accounting import Event, Spending, rho_for
 from ..jobs.registry import JOBS
 from ..site.approval import Approval
 from ..site.ledger import Budget
+from ..site.periods import NOT_COVERED, period_of
 from ..site.sqlite_ledger import SqliteLedger
 from .config import SiteConfig
 
-__all__ = ["approval_of", "approve", "in_words", "pending", "planned_cost", "propose"]
+__all__ = [
+    "account_for",
+    "approval_of",
+    "approve",
+    "in_words",
+    "pending",
+    "planned_cost",
+    "propose",
+]
 
 _KIND = "pending-run"
 
@@ -26,6 +35,16 @@ def planned_cost(job: Job) -> Event:
     """Return what a run costs if no round is void."""
     rho = rho_for(job.settings.epsilon, job.settings.delta)
     return Event(rho, rho)
+
+
+def account_for(job: Job, config: SiteConfig, ledger: SqliteLedger) -> tuple[Spending, float, bool]:
+    """Return what is spent of the budget that bears a run, its ε, and whether it is a period's."""
+    periods, cost = config.privacy.periods, planned_cost(job)
+    if periods and job.period:
+        cost = periods.charged(cost, job.period, getattr(config, job.name).reading.time)
+    account = period_of(cost)
+    budget = periods.budget if periods and account else config.privacy.budget
+    return ledger.accounts().get(account, Spending()), budget, account is not None
 
 
 def propose(config: SiteConfig, run: str, job: Job, roster: Roster) -> None:
@@ -64,8 +83,9 @@ def in_words(asked: Approval, config: SiteConfig, ledger: SqliteLedger) -> dict[
     terms, job, limit = config.privacy, asked.job, asked.limit
     purpose, leaves = job.plain_words()
     settings = job.model_dump(exclude={"name", job.agreed}, exclude_defaults=True)
-    spent = ledger.spending()
+    spent, budget, of_period = account_for(job, config, ledger)
     now, after = (each.epsilon(terms.delta) for each in (spent, spent.plus(planned_cost(job))))
+    whose = "that period's own" if of_period else "a"
     if limit.epsilon == math.inf:
         cost = "Unlimited. The answers will have NO noise, and are not private."
     else:
@@ -80,8 +100,10 @@ def in_words(asked: Approval, config: SiteConfig, ledger: SqliteLedger) -> dict[
         f"{terms.min_sites} or more sites, or carries the full noise.",
         "Cost": f"{cost} That holds if at most {max(job.settings.colluders, terms.colluders)} "
         "other site(s) side with the server.",
-        "What remains": f"Of a budget of ε = {terms.budget:g}, {now:.4g} is spent, and about "
-        f"{after:.4g} will be." + f" That leaves {terms.budget - after:.4g}." * (after < math.inf),
+        "What remains": f"Of {whose} budget of ε = {budget:g}, "
+        f"{now:.4g} is spent, and about {after:.4g} will be."
+        + f" That leaves {budget - after:.4g}." * (after < math.inf)
+        + f" {NOT_COVERED}" * bool(terms.periods),
     }
 
 

@@ -13,6 +13,7 @@ from ...common.tables import ReadOptions
 from ...common.values import Fraction, Name, PositiveOrInfinite, Value, optional
 from ..jobs.registry import JOBS
 from ..site.ledger import Budget
+from ..site.periods import Periods
 from ..site.release import Dataset, Policy
 from .proxy import ProxyUrl
 from .reading import kept_reading
@@ -33,6 +34,7 @@ class Terms(Value):
     allow_no_noise: bool = False
     max_per_run: PositiveOrInfinite | None = optional(None)
     approve_each_run: bool = optional(False)
+    periods: Periods | None = optional(None)
 
     @model_validator(mode="after")
     def _opted_in(self) -> Self:
@@ -48,6 +50,10 @@ class Terms(Value):
         return Budget(self.budget, self.delta)
 
     @property
+    def per_period(self) -> Budget | None:
+        return Budget(self.periods.budget, self.delta) if self.periods else None
+
+    @property
     def policy(self) -> Policy:
         return Policy(
             min_sites=self.min_sites,
@@ -55,6 +61,7 @@ class Terms(Value):
             allow_no_noise=self.allow_no_noise,
             max_per_run=Budget(self.max_per_run, self.delta) if self.max_per_run else None,
             approve_each_run=self.approve_each_run,
+            periods=self.periods,
         )
 
 
@@ -72,6 +79,15 @@ class SiteConfig(ConfigFile):
     @classmethod
     def tables(cls) -> dict[str, type[Value]]:
         return {name: job.offer for name, job in JOBS.items()}
+
+    @model_validator(mode="after")
+    def _dated(self) -> Self:
+        periods, offers = self.privacy.periods, [getattr(self, job) for job in self.jobs]
+        if periods and offers and periods.column not in [each.reading.time for each in offers]:
+            raise ValueError(
+                f"privacy.periods names {periods.column!r}, which is no job's reading.time"
+            )
+        return self
 
     @property
     def jobs(self) -> tuple[str, ...]:
@@ -95,4 +111,5 @@ class SiteConfig(ConfigFile):
             return JOBS[job].load(offer, self.name, self.state)
         except InputError as error:  # the reader names flags, which a site has as settings
             said = str(error).replace("--probability-columns", "--probabilities")
+            said = said.replace("--date-order", "--date_order")
             raise InputError(_READING_FLAG.sub(rf"{job}.reading.\1", said) + hint) from None

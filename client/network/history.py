@@ -15,6 +15,7 @@ from ...common.messages.request import Request
 from ...common.queries import UNIT
 from ...common.reports.pages import render
 from ..site.ledger import Entry
+from ..site.periods import NOT_COVERED
 from ..site.sqlite_ledger import SqliteLedger
 from .config import KEY_FILE, LEDGER_FILE, SiteConfig
 from .state import cost_of
@@ -42,6 +43,7 @@ def describe_ledger(path: Path, *, run: str | None = None, full: bool = False) -
             "budget": budget.epsilon,
             **cost_of(ledger.spending(), budget.delta),
             "releases": len(entries),
+            **_periods(ledger, config, budget.delta),
             "runs": [_run(ledger, runs[name], budget.delta, detailed=detailed) for name in names],
         }
 
@@ -55,6 +57,18 @@ def write_page(path: Path, page: Path, *, run: str | None = None) -> None:
     refuse_to_replace(page, inputs=(each for each in own if each.suffix != ".html"))
     ledger, today = describe_ledger(path, run=run, full=True), datetime.now(UTC).date()
     write_atomically(page, render(__package__, ledger=ledger, today=today, most=_MOST_SHOWN))
+
+
+def _periods(ledger: SqliteLedger, config: SiteConfig | None, delta: float) -> dict[str, Any]:
+    """Where periods have budgets, the total is the most that one row has paid."""
+    accounts, declared = ledger.accounts(), config and config.privacy.periods
+    spent = [[key[1], each.epsilon(delta)] for key, each in accounts.items() if key]
+    if not (spent or declared):
+        return {}
+    main = accounts[None].epsilon(delta)
+    note = f"The total is the most that one row has paid. The main budget has borne ε = {main:.4g}."
+    note += f" A period's budget is ε = {declared.budget:g}." if declared else ""
+    return {"periods": spent, "periods_note": f"{note} {NOT_COVERED}"}
 
 
 def _locate(path: Path) -> tuple[Path, SiteConfig | None]:

@@ -12,6 +12,7 @@ from ...common.files.runs import make_latest, run_folder
 from ...common.wire.frames import Result
 from ..jobs.registry import JOBS
 from ..site.ledger import Ledger
+from ..site.periods import NOT_COVERED
 from ..site.release import Dataset
 from .config import SiteConfig
 from .state import cost_of
@@ -34,22 +35,25 @@ def use_result(result: Result, config: SiteConfig, dataset: Dataset, ledger: Led
     spent = (
         f"The run {result.run} cost this site ε = {cost['epsilon']:.4g}; all its runs together, "
         f"{cost['epsilon_of_all_runs']:.4g} of {config.privacy.budget:g}."
-    )
+    ) + f" {NOT_COVERED}" * bool(config.privacy.periods)
     own = job.finish(result.outcome, config.name, dataset)
     if own is None:
         return f"{spent} The server holds the report."
-    own.with_privacy(cost).save(path := run_folder(config.out, result.run) / job.result_file)
-    _stamp(path, result)
+    own, path = own.with_privacy(cost), run_folder(config.out, result.run) / job.result_file
+    stamp = {"run": result.run, "date": result.date and result.date.isoformat()}
+    own.save(path)
+    _stamp(path, stamp)
+    verdict = job.write_page(path.with_suffix(".html"), own, stamp | {"spent": spent})
     make_latest(config.out, result.run)
     for note in own.notes:
         _log.warning("About the calibration: %s", note)
-    return f"{spent} Wrote {config.out / job.result_file}"
+    wrote = f"{spent} Wrote {config.out / job.result_file}"
+    return f"{wrote}, and its page as .html. {verdict}" if verdict else wrote
 
 
-def _stamp(path: Path, result: Result) -> None:
+def _stamp(path: Path, stamp: dict[str, str | None]) -> None:
     """Put the run's name and date into a saved document, whatever job wrote it."""
     saved = json.loads(path.read_bytes()) if path.suffix == ".json" else {}
     if "format_version" in saved:
         marks = {key: saved[key] for key in ("kind", "format_version")}
-        stamp = {"run": result.run, "date": result.date and result.date.isoformat()}
         write_atomically(path, to_json(marks | stamp | saved) + "\n", private=True)

@@ -100,6 +100,11 @@ class Ledger(ABC):
         self._refresh()
         return self._spending if run is None else self._runs.get(run, Spending())
 
+    def accounts(self) -> dict[tuple[str, str] | None, Spending]:
+        """Return what each budget has borne: the main one under None, and each period's."""
+        self._refresh()
+        return {None: Spending()} | self._accounts
+
     def epsilon(self, *, all_collude: bool = False) -> float:
         """Return the ε spent so far, at the budget's δ."""
         return self.spending().epsilon(self.budget.delta, all_collude=all_collude)

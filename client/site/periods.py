@@ -12,7 +12,10 @@ from ...common.values import Name, Positive, Value
 
 __all__ = ["NOT_COVERED", "Periods", "period_of"]
 
-NOT_COVERED = "A person seen in k periods, or a row whose date is edited, pays k times."
+NOT_COVERED = (
+    "Each period has a budget of its own, on top of the main one. A person seen in k periods, or a "
+    "row whose date is edited, pays k times."
+)
 _MARK = "periods of "
 
 

@@ -38,6 +38,11 @@ class Job(Value):
     def settings_from(cls, choices: Choices) -> Privacy:
         return choices.settings
 
+    @property
+    def period(self) -> str | None:
+        """The period whose rows alone the run reads, or None for all the rows."""
+        return getattr(self.settings, "period", None)
+
     def plain_words(self) -> tuple[str, str]:
         """Tell an owner who is asked to approve the run what it is for, and what will leave."""
         return f"Run the job {self.name}.", "Noisy sums over this site's rows."

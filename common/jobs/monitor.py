@@ -1,6 +1,5 @@
 """The public settings and outcome of monitoring one period."""
 
-from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from pydantic import Field
@@ -40,7 +39,7 @@ class MonitorJob(Job):
     settings: MonitorSettings = MonitorSettings()
     # These two stay at the server: the folder of the calibration's results, and the report that
     # this run goes on from, which is the calibration's or that of the period before.
-    calibration: ConfigPath = Field(Path("results"), exclude=True, validate_default=True)
+    calibration: ConfigPath = Field("results", exclude=True, validate_default=True)
     earlier: dict[str, Any] = Field({}, exclude=True, repr=False)
 
     @classmethod

@@ -11,7 +11,7 @@ from pydantic import model_validator
 from ....common.conformal.inputs import ClassPositions
 from ....common.conformal.rows import require_persons
 from ....common.conformal.task import SCORE_KINDS, Task
-from ....common.errors import InputError
+from ....common.errors import InputError, warn
 from ....common.files.config_values import ConfigPath
 from ....common.jobs.calibrate import CalibrateJob
 from ....common.messages.outcome import Outcome
@@ -22,10 +22,13 @@ from ...calibration import Calibration
 from ..base import Offer, SiteJob, own_rows
 from .dataset import ScoreDataset
 from .dated import DatedDataset
+from .page import write_page
 
 __all__ = ["Calibrate", "CalibrateOffer"]
 
 _ARRAYS = {"outputs", "truth", "persons", "groups", "label_counts", "unlabelled"}
+
+_LONGEST_MONTH = 31
 
 
 class CalibrateOffer(Offer):
@@ -80,7 +83,10 @@ class Calibrate(SiteJob):
             raise InputError(f"{offer.data}: {error}") from None
         if options.time is None:
             return rows
-        return DatedDataset(rows, given, read_dates(table, options), options.time)
+        dates = read_dates(table, options)
+        if vague := np.count_nonzero(dates.last - dates.first > _LONGEST_MONTH):
+            warn(f"{vague:,} date(s) of {offer.data} name no month, so no month counts them")
+        return DatedDataset(rows, given, dates, options.time)
 
     def suits(self, job: Any, offer: CalibrateOffer) -> bool:
         return super().suits(job, offer) and bool(offer.reading.time or not job.settings.period)
@@ -93,6 +99,9 @@ class Calibrate(SiteJob):
         if isinstance(dataset, DatedDataset):
             dataset = dataset.during(outcome.settings.period)
         return finish(outcome, site, dataset)
+
+    def write_page(self, path: Path, result: Calibration, facts: dict[str, Any]) -> str:
+        return write_page(path, result, facts)
 
     def open_result(self, path: Path, module: str | None) -> Calibration:
         return Calibration.load(path)

@@ -17,7 +17,7 @@ class MonitorDataset:
     """No answer reads `calibration`, which depends on the site's exact rows."""
 
     rows: DatedDataset
-    calibration: Callable[[], Calibration]
+    calibration: Callable[[str], Calibration]  # of the named run
 
     @property
     def time_column(self) -> str:

@@ -1,18 +1,21 @@
 """Monitoring at a site: its dated rows, and its calibration for the next period."""
 
+from functools import partial
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 from pydantic import Field, model_validator
 
 from ....common.conformal.task import Task
 from ....common.errors import InputError
 from ....common.files.config_values import ConfigPath
+from ....common.files.documents import open_document
 from ....common.jobs.monitor import MonitorJob, WorkingLevels
 from ...calibration import Calibration
 from ..base import Offer, SiteJob
 from ..calibrate.dated import DatedDataset
 from ..calibrate.job import Calibrate, CalibrateOffer
+from ..calibrate.page import write_page
 from .dataset import MonitorDataset
 from .refreshing import refreshed
 
@@ -39,13 +42,25 @@ class Monitor(SiteJob):
         plain = CalibrateOffer.checked(data=offer.data, reading=offer.reading, task=offer.task)
         rows = Calibrate().load(plain, site, state)
         assert isinstance(rows, DatedDataset)
-        return MonitorDataset(rows, lambda: Calibration.load(offer.calibration))
+        return MonitorDataset(rows, partial(_opened, offer.calibration))
 
     def finish(self, outcome: WorkingLevels, site: str, dataset: MonitorDataset) -> Calibration:
-        calibration = dataset.calibration()
+        calibration = dataset.calibration(outcome.calibration)
         if calibration.task != dataset.rows.during(None).task:
             raise InputError("this site's calibration is for another task than the monitored one")
         return refreshed(calibration, outcome)
 
+    def write_page(self, path: Path, result: Calibration, facts: dict[str, Any]) -> str:
+        return write_page(path, result, facts)
+
     def open_result(self, path: Path, module: str | None) -> Calibration:
         return Calibration.load(path)
+
+
+def _opened(path: Path, run: str) -> Calibration:
+    """A file from `fedcp join`, or from an older fedcp, names no run."""
+    with open_document(path, "calibration") as saved:
+        made_by = saved.get("run", run)
+    if made_by != run:
+        raise InputError(f"{path} is from the run {made_by}, and the server watches {run!r}")
+    return Calibration.load(path)

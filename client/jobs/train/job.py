@@ -1,11 +1,13 @@
 """Training at a site: its offer, its rows, and its calibration of the shared model."""
 
 from pathlib import Path
+from typing import Any
 
 from ....common.jobs.train import TrainingOutcome, TrainJob
 from ....common.training.model import Problem
 from ....common.training.modules import ModuleName
 from ..base import Offer, SiteJob
+from ..calibrate.page import write_page
 from .dataset import TrainingDataset
 from .trained import TrainedCalibration
 
@@ -35,6 +37,10 @@ class Train(SiteJob):
         self, outcome: TrainingOutcome, site: str, dataset: TrainingDataset
     ) -> TrainedCalibration:
         return dataset.finish(outcome, site)
+
+    def write_page(self, path: Path, result: TrainedCalibration, facts: dict[str, Any]) -> str:
+        sizes = result.comparison and result.comparison.summary()
+        return write_page(path, result.calibration, facts, comparison=sizes)
 
     def open_result(self, path: Path, module: str | None) -> TrainedCalibration:
         return TrainedCalibration.load(path, module=module)

@@ -1,5 +1,6 @@
 """Monitoring at the server: which calibration is watched, and which period comes next."""
 
+from collections.abc import Iterable, Mapping
 from datetime import date
 from pathlib import Path
 from typing import Any
@@ -9,9 +10,10 @@ from ....common.files.documents import document_kind, open_document
 from ....common.jobs.monitor import MonitorJob
 from ....common.periods import Period
 from ...federation import Federation
-from ..base import Ran, ServerJob
+from ..base import Finding, Ran, ServerJob
 from .baseline import baseline_of
 from .protocol import calibration_in, monitor
+from .wording import table_of
 
 __all__ = ["Monitor"]
 
@@ -26,10 +28,12 @@ class Monitor(ServerJob):
             if (kind := document_kind(path)) in ("report", self.report_kind):
                 with open_document(path, kind) as report:
                     if report.get("job") in ("calibrate", job.name):
-                        found.append((_age(report), report))
+                        found.append((path.stat().st_mtime, report))
         if not found:
             raise InputError(f"{job.calibration} holds no calibration's report; calibrate first")
-        earlier = max(found, key=lambda pair: pair[0])[1]
+        latest = calibration_in(max(found, key=_age)[1]).get("run")
+        same = (report for _, report in found if calibration_in(report).get("run") == latest)
+        earlier = max(same, key=lambda report: len(report.get("periods", ())))
         last = earlier["settings"].get("period")
         starts = [Period.named(last).following] if last else []
         starts += [Period.named(job.settings.period)] if job.settings.period else []
@@ -53,6 +57,10 @@ class Monitor(ServerJob):
     def run(self, federation: Federation, job: MonitorJob, module: str | None) -> Ran:
         return monitor(federation, job)
 
+    def findings(self, report: Mapping[str, Any]) -> Iterable[Finding]:
+        yield table_of(report, {part["period"]: part for part in report["periods"]})
 
-def _age(report: dict[str, Any]) -> tuple[str, int]:
-    return calibration_in(report).get("date", ""), len(report.get("periods", ()))
+
+def _age(found: tuple[float, dict[str, Any]]) -> tuple[str, float]:
+    """Calibrations of one day are told apart by when their files were written."""
+    return calibration_in(found[1]).get("date", ""), found[0]

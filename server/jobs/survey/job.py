@@ -7,6 +7,7 @@ from ....common.jobs.survey import SurveyJob
 from ...federation import Federation
 from ..base import Finding, Ran, ServerJob
 from .protocol import survey
+from .wording import verdict
 
 __all__ = ["Survey"]
 
@@ -37,6 +38,7 @@ class Survey(ServerJob):
             for statement in dict.fromkeys(result[topic] for result in results.values()):
                 names = ", ".join(name for name in results if results[name][topic] == statement)
                 yield f"{names}: {statement}"
+        yield verdict(report)
 
 
 def _with_bars(measure: Mapping[str, Any]) -> str:
