@@ -186,7 +186,7 @@ def label_positions(
     if array.dtype.kind == "b" and finder(classes)("True") is None:
         array = array.astype(np.int64)
     if array.dtype.kind in "iu" and rows and array.min() >= 0 and array.max() < 2 * len(classes):
-        distinct, codes = np.arange(2 * len(classes)), array  # small whole numbers need no sort
+        distinct, codes = np.arange(int(array.max()) + 1), array  # small whole numbers need no sort
     else:
         distinct, codes = np.unique(
             array.astype(str) if array.dtype.kind in "OS" else array, return_inverse=True

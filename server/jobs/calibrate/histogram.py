@@ -61,22 +61,23 @@ def placed_table(
     search = Search(task, pooled, alphas)
     for _ in range(SEARCH_ROUNDS):
         search.count(federation, _SEARCH_SHARE * rho / SEARCH_ROUNDS)
-    placed = search.place(np.array([_tails(alpha, bins) for alpha in alphas]))
+    placed = search.place(np.array([_tails(alpha, bins, last=-1.2) for alpha in alphas]))
     if not settings.class_conditional:  # the classes of a group lean on one another instead
         placed = {"edges": placed["edges"]}
     table = _release(federation, task, (1 - _SEARCH_SHARE) * rho, **placed)
     return table, f"placed for each class or group by {SEARCH_ROUNDS} rounds of search"
 
 
-def _tails(alpha: float, bins: int, wider: bool = False) -> Floats:
+def _tails(alpha: float, bins: int, wider: bool = False, last: float = -0.8) -> Floats:
     """Return the share of scores to leave above each edge.
 
     Sites' thresholds scatter around the quantile, and those of classes that share edges `wider`,
     so the edges are densest there, on the log-odds scale. They reach further into the body of the
-    scores, where the shift check has most rows to work with.
+    scores, where the shift check has most rows to work with. A small stratum needs its `last` edge
+    far out: past it only the own rows count, and they may be too few for a finite threshold.
     """
     reach = 1.5 + 0.4 * np.log2(bins / 4) + wider
-    even = np.linspace(1, -0.8, bins - 1)
+    even = np.linspace(1, last, bins - 1)
     return expit(logit(alpha) + reach * np.sinh(1.2 * even) / np.sinh(1.2))
 
 

@@ -41,7 +41,7 @@ def blend(task: Task, stratum: Stratum, chances: Floats, alphas: Floats) -> tupl
     place = np.interp(-centre, -others.centre, steps)
     parts = np.maximum(1 - np.abs(place - steps[:, None]), 0)  # of each edge, in each candidate
     tails, typical = others.tails @ parts, others.typical @ parts
-    variance = ((others.covariance @ parts) * parts).sum(axis=1)
+    variance = np.einsum("kec,ec->kc", others.covariance @ parts, parts)
     shared = ((others.shared @ parts) * parts).sum(axis=0) / (centre * (1 - centre)) ** 2
     # Tied scores may all lie at one end of their bin, which interpolation cannot see.
     widths = np.abs(log_odds[right] - log_odds[right - 1])

@@ -13,6 +13,7 @@ __all__ = ["Curves", "class_curves", "posterior", "sampling_covariance"]
 
 # How far a class may lie from the centre, in log odds.
 SPREADS = np.array([0.5, 1.5, 4.5])
+MARGIN = 1.6  # in their place, for a centre that a search foresaw: so many of its standard errors
 REACH = 2.3  # the distance along the centre, in log odds, over which a deviation persists
 CAUTION = 0.2  # the centre's part in a share that sizes an error, so that no error is zero
 
@@ -62,11 +63,13 @@ def class_curves(
 
     apart, slope = np.abs(logit(centre)[:, None] - logit(centre)) / REACH, centre * (1 - centre)
     shape = np.outer(slope, slope) * (1 + apart) * np.exp(-apart)
-    priors = (doubt * SPREADS[:, None, None, None]) ** 2 * shape  # (spreads, 1, edges, edges)
+    spreads = SPREADS if expected is None else np.array([MARGIN * doubt])
+    priors = spreads[:, None, None, None] ** 2 * shape  # (spreads, 1, edges, edges)
     total = (size**2 + bins * sigma**2) * priors + error  # a class's size is noisy too
     inverse = np.linalg.inv(total)
     solved = inverse @ excess
-    misfit = (solved * excess).sum(axis=(2, 3)) + np.linalg.slogdet(total)[1]
+    log_determinant = 2 * np.log(np.linalg.cholesky(total).diagonal(axis1=2, axis2=3)).sum(axis=2)
+    misfit = (solved * excess).sum(axis=(2, 3)) + log_determinant
     chances = posterior(1, misfit)
     for _ in range(3):  # a spread is as likely for one class as it is common among the rest
         chances = posterior(1 + chances.sum(axis=1, keepdims=True) - chances, misfit)
