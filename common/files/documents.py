@@ -16,7 +16,7 @@ import numpy as np
 from ..errors import InputError
 from .atomic import PathLike, write_atomically
 
-__all__ = ["document_kind", "open_document", "plain", "to_json", "write_document"]
+__all__ = ["document_kind", "document_run", "open_document", "plain", "to_json", "write_document"]
 
 
 def plain(value: Any) -> Any:
@@ -56,6 +56,11 @@ def write_document(
 def document_kind(path: PathLike) -> str:
     """Return what a saved file holds."""
     return _read(path)["kind"]
+
+
+def document_run(path: PathLike) -> Any:
+    """Return the run that made a saved file, or None if it names none."""
+    return _read(path).get("run")
 
 
 @contextmanager

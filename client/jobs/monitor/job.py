@@ -9,7 +9,7 @@ from pydantic import Field, model_validator
 from ....common.conformal.task import Task
 from ....common.errors import InputError
 from ....common.files.config_values import ConfigPath
-from ....common.files.documents import open_document
+from ....common.files.documents import document_run
 from ....common.jobs.monitor import MonitorJob, WorkingLevels
 from ...calibration import Calibration
 from ..base import Offer, SiteJob
@@ -59,8 +59,6 @@ class Monitor(SiteJob):
 
 def _opened(path: Path, run: str) -> Calibration:
     """A file from `fedcp join`, or from an older fedcp, names no run."""
-    with open_document(path, "calibration") as saved:
-        made_by = saved.get("run", run)
-    if made_by != run:
+    if (made_by := document_run(path)) not in (None, run):
         raise InputError(f"{path} is from the run {made_by}, and the server watches {run!r}")
     return Calibration.load(path)
