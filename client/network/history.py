@@ -3,7 +3,6 @@
 import json
 from contextlib import closing
 from dataclasses import asdict
-from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
@@ -55,8 +54,8 @@ def write_page(path: Path, page: Path, *, run: str | None = None) -> None:
     if config:
         own += [config.roster, config.authority, *(getattr(config, j).data for j in config.jobs)]
     refuse_to_replace(page, inputs=(each for each in own if each.suffix != ".html"))
-    ledger, today = describe_ledger(path, run=run, full=True), datetime.now(UTC).date()
-    write_atomically(page, render(__package__, ledger=ledger, today=today, most=_MOST_SHOWN))
+    ledger = describe_ledger(path, run=run, full=True)
+    write_atomically(page, render(__package__, ledger=ledger, most=_MOST_SHOWN))
 
 
 def _periods(ledger: SqliteLedger, config: SiteConfig | None, delta: float) -> dict[str, Any]:

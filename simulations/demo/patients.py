@@ -11,7 +11,7 @@ from ...common.tables import write_csv
 
 __all__ = ["write_patients"]
 
-_HOSPITALS, _ROWS_A_MONTH = 12, 50
+_HOSPITALS = 12
 _SKILL, _LATER_SKILL = 1.8, 1.1  # how far the deaths' log odds lie from the others'
 
 
@@ -19,8 +19,8 @@ def write_patients(folder: Path) -> None:
     """Write patients.csv for 2024, and patients-later.csv, where the model worsens in July 2025."""
     rng = np.random.default_rng(0)
     rates = rng.uniform(0.05, 0.15, _HOSPITALS)
-    site, month, _ = np.indices((_HOSPITALS, 12, _ROWS_A_MONTH)).reshape(3, -1)
-    for name, year in (("patients.csv", 2024), ("patients-later.csv", 2025)):
+    for name, year, a_month in (("patients.csv", 2024, 40), ("patients-later.csv", 2025, 100)):
+        site, month, _ = np.indices((_HOSPITALS, 12, a_month)).reshape(3, -1)
         died = rng.random(len(site)) < rates[site]
         skill = np.where((year == 2025) & (month >= 6), _LATER_SKILL, _SKILL)
         risk = expit(_SKILL * rng.normal(died * skill) - 3.8).round(5)

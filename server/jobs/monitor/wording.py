@@ -6,6 +6,7 @@ from typing import Any
 __all__ = ["table_of", "verdict"]
 
 _Report = Mapping[str, Any]
+_BLUNT = 0.05  # a standard error at which a fall of five points takes a year or more to show
 _MOVED = {
     (True, True): "label mix and scores",
     (True, False): "label mix",
@@ -21,7 +22,10 @@ def verdict(report: _Report) -> str:
         f"{_share(last, 'coverage')}; the aim is {100 * report['target']:.4g}%."
     )
     if report["first_alarm"] is None:
-        return f"{text} No alarm in {len(report['periods']):,} period(s), so nothing needs doing."
+        text += f" No alarm in {len(report['periods']):,} period(s)"
+        if last["coverage_error"] > _BLUNT:
+            return f"{text}, but so few cases could hide a large fall. Watch longer periods."
+        return f"{text}, so nothing needs doing."
     moved = _moved(report["since_alarm"])
     return (
         f"{text} ALARM since {report['first_alarm']}: it fell by more than chance and noise explain"
