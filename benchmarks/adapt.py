@@ -25,7 +25,7 @@ from harness import FIGURES, Targets, reference_file
 sys.path.append(str(Path(__file__).resolve().parent.parent / "tests"))
 from support.populations import Population, from_probabilities, trials
 
-ALPHA, RUNS, JUDGED = 0.1, 30, 3  # federations for each figure, and the sites judged in each
+ALPHA, RUNS = 0.1, 30  # federations for each figure
 SETS = [  # the last number is the largest ratio allowed
     ("letter", 20, 300, 0.61),
     ("letter", 20, 100, 0.67),
@@ -83,11 +83,11 @@ def predictions_of(name):
     return Leaning(table["prediction"].to_numpy(), table["target"].to_numpy(float), home)
 
 
-def judged(population, sites, rows, **settings):
-    """Yield a few sites of each federation, other ones in turn."""
+def judged(population, sites, rows, most=3, **settings):
+    """Yield at `most` a few sites of each federation, other ones in turn."""
     for at, trial in enumerate(trials(population, [rows] * sites, RUNS, adapt=True, **settings)):
         run, site = divmod(at, sites)
-        if (site - JUDGED * run) % sites < JUDGED:
+        if (site - most * run) % sites < most:
             yield trial
 
 
@@ -131,7 +131,7 @@ def sets(targets):
     for name, sites, rows, most in SETS:
         population = from_probabilities(reference_file(f"{name}_probabilities.csv.gz"))
         outputs, truth, found = population.outputs, population.truth, []
-        for site, chances, own in judged(population, sites, rows):
+        for site, chances, own in judged(population, sites, rows, most=sites):
             known = alone(population, own, adapt=True, training_mix=np.bincount(truth))
             each = [c.predict_set(outputs) for c in (site, known, alone(population, own))]
             hits = each[0][np.arange(len(truth)), truth]
