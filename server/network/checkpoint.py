@@ -78,10 +78,14 @@ class Checkpoint:
         return checkpoint
 
     @classmethod
+    def open(cls, out: Path) -> Self:
+        with open_document(cls._header(out), _KIND) as saved:
+            return cls(out, RunState.checked(**saved["state"]))
+
+    @classmethod
     def resume(cls, out: Path, job: Job, roster: Roster) -> Self:
         """Open the unfinished run, which must be of this job and roster."""
-        with open_document(cls._header(out), _KIND) as saved:
-            state = RunState.checked(**saved["state"])
+        state = (checkpoint := cls.open(out)).state
         for differs, what in (
             (state.job.get("name") != job.name, f"the job {state.job.get('name')}"),
             (state.job != json.loads(job.model_dump_json()), "other settings"),
@@ -92,7 +96,7 @@ class Checkpoint:
                     f"the unfinished run {state.run} began with {what}. Go back to that, or "
                     "give the run up with --new, at a new charge"
                 )
-        return cls(out, state)
+        return checkpoint
 
     def note(self, **changes: Any) -> None:
         self.state = self.state.model_copy(update=changes)

@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 import pytest
 
+import fedcp
 from fedcp.client.network.config import Terms
 from fedcp.common.identity.certificates import issue_certificate
 from fedcp.common.jobs.survey import SurveyJob
@@ -15,6 +16,7 @@ from fedcp.common.tables import ReadOptions
 from fedcp.simulations.survey import plan_survey, survey
 from fedcp.simulations.trial.folders import write_trial
 from support.cli import run
+from support.crashes import take_turns, turn
 from support.federations import edit
 from support.parties import PATIENCE, signal_in_round
 
@@ -75,14 +77,14 @@ def test_a_survey_of_real_data_charges_each_ledger(
         assert lab.ledger(name)["epsilon"] == pytest.approx(200)
 
 
-def test_the_survey_command_gives_the_same_figures_over_grpc(tmp_path):
+def test_the_survey_command_gives_the_same_figures_on_each_runtime(tmp_path):
     rows, reports = write_features(tmp_path / "rows.csv", "abc", 400), []
     flags = "--target-column", "x", "--person-column", "patient", "--calibrator", "stable"
-    for runtime in ("inprocess", "grpc"):
+    for runtime in ("inprocess", "grpc", "files"):
         out = "--out", tmp_path / runtime, "--runtime", runtime
         assert run("survey", rows, *flags, "--epsilon", math.inf, *out).returncode == 0
         reports.append(json.loads((tmp_path / runtime / "report.json").read_text()))
-    assert reports[0]["calibrators"] == reports[1]["calibrators"]
+    assert reports[0]["calibrators"] == reports[1]["calibrators"] == reports[2]["calibrators"]
     assert reports[1]["delivered"] == ["a", "b", "c"] and reports[1]["coverage"] > 0.8
 
 
@@ -150,3 +152,18 @@ def test_real_sites_refit_the_model_and_keep_the_result_to_themselves(lab):
         run("evaluate", home / "results" / "trained.json", fresh, "--json").stdout
     )
     assert measured["accuracy"] > 0.8 and measured["coverage"] == pytest.approx(0.9, abs=0.08)
+
+
+def test_an_approved_training_run_goes_through_files_within_its_limit(lab, no_pages):
+    rows = write_features(lab.folder / "rows.csv", "abc", 400)
+    terms = "--approve-each-run", "--max-per-run", 3, "--epsilon", 3, "--method", "histogram"
+    assert run("init", rows, "--job", "train", "--out", lab.folder, *terms).returncode == 0
+    edit(lab.server_config, train={"recipe": {"training_rounds": 2}})
+    turn("server", lab.server_config, folder := lab.folder / "exchange")
+    for name in "abc":
+        turn("site", lab.home(name), folder)
+        assert "Train a shared logistic model" in run("approve", lab.home(name), "--yes").stdout
+    take_turns(lab, "abc", folder, turns=12)
+    assert lab.report()["dropped"] == {}
+    assert 2.9 < lab.ledger("a")["epsilon"] <= 3
+    assert fedcp.load(lab.home("a") / "results" / "trained.json")

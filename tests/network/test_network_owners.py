@@ -1,17 +1,27 @@
 """An owner's terms for each run, the record of what left, and a federation's second month."""
 
+import hashlib
 import json
 import shutil
+from contextlib import closing
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import fedcp
+from fedcp.client.network import approvals
 from fedcp.client.network.agent import Agent
 from fedcp.client.network.config import SiteConfig
+from fedcp.client.site.sqlite_ledger import SqliteLedger
+from fedcp.common.files.documents import open_document
+from fedcp.common.identity.roster import Roster
+from fedcp.common.identity.signatures import check_signature
 from fedcp.common.messages.request import Request
 from fedcp.common.queries import LabelCounts
+from fedcp.common.wire.envelopes import read_envelopes
 from fedcp.common.wire.frames import Ask, Declined, decode_reply, encode
+from fedcp.server.network.checkpoint import Checkpoint
 from support.cli import run
 from support.crashes import WAITING, take_turns, turn
 from support.federations import edit, write_rows
@@ -108,7 +118,7 @@ def test_a_second_month_with_other_sites_and_a_new_certificate_keeps_the_first(l
     take_turns(lab, "abce", folder)
 
     second = lab.report()
-    assert second["participants"] == ["a", "b", "c", newcomer]
+    assert second["participants"] == [newcomer, "a", "b", "c"]
     for out, file in ((hub, "report.json"), (lab.home("a"), "calibration.json")):
         for report in (first, second):
             kept = out / "results" / "runs" / report["run"] / file
@@ -149,7 +159,11 @@ def test_a_released_config_key_and_ledger_take_part_and_keep_every_charge(lab, f
     assert run("roster", hub, "--remove", "south", "--remove", "St Mary's").returncode == 0
     shutil.copy(hub / "roster.toml", home)
     shutil.copy(home / "server.toml", hub)
-    edit(hub / "server.toml", min_sites=1)
+    edit(
+        hub / "server.toml",
+        min_sites=1,
+        calibrate={"settings": {"epsilon": 2, "method": "histogram"}},
+    )
     for _ in range(8):
         turn("server", hub, folder)
         if (done := turn("site", home, folder, "--job", "calibrate")).returncode != WAITING:
@@ -160,3 +174,27 @@ def test_a_released_config_key_and_ledger_take_part_and_keep_every_charge(lab, f
     assert after["runs"][-1]["epsilon"] == pytest.approx(2)
     assert [file.read_bytes() for file in home.glob("results/runs/before.*/*")] == [earlier]
     assert "An older fedcp" in run("ledger", home, "--run", before["runs"][0]["run"]).stdout
+
+
+def test_the_saved_files_of_an_approved_and_unfinished_run_open(fixtures, tmp_path):
+    home = shutil.copytree(fixtures / "exchange-v1", tmp_path / "saved")
+    config, roster = SiteConfig.load(home / "site.toml"), Roster.load(home / "roster.toml")
+    asked = approvals.pending(config)
+    assert (asked.sites, asked.limit.epsilon) == (("a", "b", "c"), 1)
+    (kept,) = json.loads(run("ledger", home, "--run", asked.run, "--json").stdout)["runs"]
+    assert kept["approved"]["roster"] == roster.fingerprint
+
+    def verify(envelope, signature, statement):
+        check_signature(envelope.certificate.encode(), signature, statement)
+
+    found = read_envelopes(home / "exchange", roster, verify, skip=lambda _: False)
+    call, reply = (envelope for _, envelope in found)
+    assert list(reply.message) == kept["sent"][0]["answer"]
+    state = Checkpoint.open(home).state
+    assert (state.run, state.step, set(state.sites)) == (asked.run, call.step + 1, {*"abc"})
+    with closing(SqliteLedger(config.state / "ledger.sqlite")) as ledger:
+        context = hashlib.sha256(ledger.kept(0)[0]).digest()
+    saved = Checkpoint.open(home).replies_to(SimpleNamespace(round=0, context=context))
+    assert saved.answers.shape == (1, len(reply.message))
+    with open_document(config.state / "exchange.json", "exchange") as reached:
+        assert (reached["run"], reached["step"], reached["over"]) == (asked.run, call.step, False)
