@@ -50,7 +50,7 @@ def describe_ledger(path: Path, *, run: str | None = None, full: bool = False) -
 def write_page(path: Path, page: Path, *, run: str | None = None) -> None:
     """Write what left, in every run or in one, as a page that needs no other file."""
     file, config = _locate(path)
-    own = [path, path / "site.toml", *file.parent.iterdir()]
+    own = [path / "site.toml" if path.is_dir() else path, *file.parent.iterdir()]
     if config:
         own += [config.roster, config.authority, *(getattr(config, j).data for j in config.jobs)]
     refuse_to_replace(page, inputs=(each for each in own if each.suffix != ".html"))

@@ -132,7 +132,7 @@ def test_a_second_month_with_other_sites_and_a_new_certificate_keeps_the_first(l
     shown = run("ledger", lab.home("a"), "--run", second["run"][:-2]).stdout
     assert "noise of standard deviation" in shown and "The server could read them" in shown
     assert "no runs of this ledger" in run("ledger", lab.home("a"), "--run", "x").stderr
-    page = lab.folder / "left.html"
+    page = lab.home("a") / "left.html"
     assert run("ledger", lab.home("a"), "--html", page).returncode == 0
     text = page.read_text("utf-8")
     assert first["run"] in text and "&lt;b&gt;e" in text and newcomer not in text
