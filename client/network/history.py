@@ -65,7 +65,7 @@ def _periods(ledger: SqliteLedger, config: SiteConfig | None, delta: float) -> d
     if not (spent or declared):
         return {}
     main = accounts[None].epsilon(delta)
-    note = f"The total is the most that one row has paid. The main budget has borne ε = {main:.4g}."
+    note = f"The total is the most that one row has paid. The main budget has borne {main:.4g}."
     note += f" A period's budget is ε = {declared.budget:g}." if declared else ""
     return {"periods": spent, "periods_note": f"{note} {NOT_COVERED}"}
 
