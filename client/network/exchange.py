@@ -3,6 +3,7 @@
 A reply holds the frame that `Agent.respond` gave, and words that follow from it and the request.
 """
 
+import hashlib
 from datetime import datetime
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -41,14 +42,18 @@ class _Place(NamedTuple):
 
 def take_turn(agent: Agent, folder: Path) -> Turn:
     """Act on the latest genuine call, and say what to do next. A call is safe to act on twice."""
-    path, reached, over = agent.config.state / "exchange.json", None, False
+    path, reached, over, seen = agent.config.state / "exchange.json", None, False, None
     if path.exists():
         with open_document(path, _KIND) as saved:
             started, over = datetime.fromisoformat(saved["started"]), saved["over"]
-            reached = _Place(started, saved["run"], saved["step"])
+            reached, seen = _Place(started, saved["run"], saved["step"]), saved["call"]
     envelope = _latest(agent, folder, reached)
     if envelope is None:
         return Turn(f"Waiting for the server's next file in {folder}.")
+    call = hashlib.sha256(envelope.frame).hexdigest()
+    # A reply to a result's step would tell that finishing, which reads exact rows, had failed.
+    if _place(envelope) == reached and call != seen:
+        return Turn(f"Ignored a second, different call for step {envelope.step} of {envelope.run}.")
     if over and _place(envelope) == reached:
         return Turn(f"The run {envelope.run} is over, and this site has had its result.", over=True)
 
@@ -58,7 +63,7 @@ def take_turn(agent: Agent, folder: Path) -> Turn:
             "run": envelope.run,
             "step": envelope.step,
         }
-        write_document(path, _KIND, place | {"over": over})
+        write_document(path, _KIND, place | {"call": call, "over": over})
 
     if _place(envelope) != reached:
         note(over=False)
@@ -90,8 +95,9 @@ def _latest(agent: Agent, folder: Path, reached: _Place | None) -> Envelope | No
     passed: list[Path] = []
 
     def verify(envelope: Envelope, signature: bytes, statement: bytes) -> None:
-        check_signature(envelope.certificate.encode(), signature, statement)
-        check_certified(envelope.certificate.encode(), authority, host)
+        chain = envelope.certificate.encode(errors="replace")
+        check_signature(chain, signature, statement)
+        check_certified(chain, authority, host)
 
     def skip(path: Path) -> bool:
         run, step, of_site = named(path)

@@ -3,12 +3,15 @@
 import json
 import math
 import shutil
+from functools import partial
 
 import numpy as np
 import pytest
 
 import fedcp
 from fedcp.common.identity.certificates import issue_certificate
+from fedcp.common.identity.roster import Roster
+from fedcp.common.identity.signatures import sign_as_server
 from fedcp.common.wire import envelopes, frames
 from support.cli import run
 from support.crashes import WAITING, take_turns, turn
@@ -101,6 +104,7 @@ def test_forged_stale_foreign_and_half_copied_files_are_named_and_change_nothing
         "stale": one(earlier, "*.002.server.json").read_bytes(),
         "another roster": one(foreign, "*server.json").read_bytes(),
         "half copied": call.read_bytes()[:900],
+        "not signed by the server": altered(call, certificate="\ud800"),
         "another format version": altered(call, format_version=2),
         "not a file of an exchange": b"[1]",
     }
@@ -126,6 +130,29 @@ def test_forged_stale_foreign_and_half_copied_files_are_named_and_change_nothing
     assert lab.charges("c") == charges
     take_turns(lab, "abc", folder)
     assert lab.check_calibration("abc")["repeated_rounds"] == 0
+
+
+def test_a_step_that_is_sent_again_does_not_tell_whether_finishing_failed(lab, monkeypatch):
+    """Finishing reads exact rows. It fails at one site here, and neither may then reply."""
+    lab.init("abc")
+    folder = lab.folder / "exchange"
+    while turn("server", lab.server_config, folder).returncode == WAITING:
+        for name in "abc":
+            turn("site", lab.home(name), folder)
+    assert turn("site", lab.home("a"), folder).returncode == 0
+    with monkeypatch.context() as patch:
+        patch.setattr("fedcp.client.network.agent.use_result", lambda *_: 1 / 0)
+        assert "no result" in turn("site", lab.home("b"), folder).stderr
+
+    first, *_, last = sorted(folder.glob("*.server.json"))
+    greeting = envelopes._open(first)[0].model_copy(update={"step": envelopes.named(last)[1]})
+    home, again = lab.server_config.parent, lab.folder / "again"
+    sign = partial(sign_as_server, (home / "server.key").read_bytes())
+    call = envelopes.post(again, greeting, Roster.load(home / "roster.toml"), sign)
+    for name in "ab":
+        turn("site", lab.home(name), again)
+    assert list(again.iterdir()) == [call]
+    assert "Wrote" in turn("site", lab.home("b"), folder).stdout  # it may try the result again
 
 
 def test_another_wire_version_is_named_before_any_charge(lab, monkeypatch):
