@@ -177,7 +177,7 @@ class SqliteLedger(Ledger):
         return next((number for (number,) in found.fetchall()), 0)
 
     def _keep(self, number: int, release: Release) -> Sent:
-        request = release.request
+        request, period = release.request, release.request.query.rows_of
         asked = request.serialised if len(request.serialised) <= _LARGE else None
         answer = None if release.answer is None else release.answer.astype("<i8").tobytes()
         if answer and len(answer) > _LARGE:
@@ -187,7 +187,7 @@ class SqliteLedger(Ledger):
         return Sent(
             job=release.job,
             round=request.round,
-            meaning=request.query.meaning,
+            meaning=request.query.meaning + f" Only the rows of {period} count." * bool(period),
             numbers=request.query.length,
             noise=request.noise,
             summed_over=len(request.participants) if request.aggregation == "secure" else 0,

@@ -57,7 +57,7 @@ class MonitorJob(Job):
     def plain_words(self) -> tuple[str, str]:
         return (
             f"Check whether the calibration still held in {self.settings.period}, and refresh it.",
-            "Noisy counts of that period's rows: how many had each label, and were missed.",
+            "Noisy counts of that period's rows, by label and by range of the model's score.",
         )
 
     def covers(self, query: Query) -> bool:

@@ -12,7 +12,7 @@ from ..periods import PeriodName
 from ..validation import Ints
 from ..values import Value, optional
 
-__all__ = ["UNIT", "Query", "ScoreQuery"]
+__all__ = ["UNIT", "Query", "ScoreQuery", "TaskQuery"]
 
 UNIT = 2**20  # the fixed-point form of 1
 
@@ -58,8 +58,8 @@ class Query(Value):
         return self
 
 
-class ScoreQuery(Query):
-    """A query over conformity scores and their groups."""
+class TaskQuery(Query):
+    """A query over a model's outputs and their truth: of all rows, or of one period's."""
 
     task: Task
     period: PeriodName | None = optional(None)
@@ -67,6 +67,10 @@ class ScoreQuery(Query):
     @property
     def rows_of(self) -> str | None:
         return self.period
+
+
+class ScoreQuery(TaskQuery):
+    """A query over conformity scores and their groups."""
 
     @property
     def sensitivity(self) -> float:

@@ -9,18 +9,15 @@ from pydantic import Field, model_validator
 
 from ..conformal.rows import KeptRows
 from ..conformal.shapes import ErrorShape, between
-from ..conformal.task import Task
 from ..validation import Ints
-from .base import UNIT, Query
+from .base import UNIT, TaskQuery
 from .counts import Edges, bin_names
 
 __all__ = ["PredictionHistogram", "PredictionQuery", "ShapeGradient"]
 
 
-class PredictionQuery(Query):
+class PredictionQuery(TaskQuery):
     """A query over point predictions and their targets."""
-
-    task: Task
 
     @model_validator(mode="after")
     def _on_point_predictions(self) -> Self:

@@ -89,3 +89,22 @@ def test_the_approval_names_the_period_and_what_its_budget_does_not_cover(lab):
     shown = run("approve", lab.home("a"), "--yes").stdout
     assert "rows of 2025-01" in shown and "own budget of ε = 2" in shown and "pays k times" in shown
     assert json.loads(run("ledger", lab.home("a"), "--json").stdout)["releases"] == 0
+
+
+@pytest.mark.usefixtures("no_pages")
+def test_adapted_intervals_for_a_period_read_and_charge_that_period_alone(lab):
+    rng, file = np.random.default_rng(0), lab.folder / "rows.csv"
+    rows = {"site": list("abc") * 400, "seen": ["2025-01-15", "2025-02-15"] * 600}
+    rows["prediction"], rows["target"] = rng.normal(size=(2, 1200))
+    pd.DataFrame(rows).to_csv(file, index=False)
+    aim = "--adapt", "--score-range", "0,10", "--rounds", 1, "--method", "dp-fedavg"
+    terms = "--time-column", "seen", "--period", "2025-01", "--period-budget", 9, "--epsilon", 8
+    made = run("init", file, *aim, *terms, "--out", lab.folder, "--address", lab.address)
+    assert made.returncode == 0, made.stderr
+    take_turns(lab, "abc", lab.folder / "mail")
+    name = lab.ledger("a")["runs"][0]["run"]
+    sent = json.loads(run("ledger", lab.home("a"), "--run", name, "--json").stdout)["runs"][0]
+    assert {"prediction-histogram", "shape-gradient"} <= set(sent["queries"])
+    for release in sent["sent"]:
+        assert release["request"]["query"].get("period") == release["charge"]["part"] == "2025-01"
+        assert "rows of 2025-01" in release["statement"]
