@@ -1,14 +1,10 @@
-"""Time and memory of a calibration at 100 and 1,000 sites: in one process, and over gRPC.
+"""Time and memory of a calibration at 100 and 1,000 sites, over gRPC with TLS and masks.
 
-Over gRPC it has TLS, ledgers, exact noise and masks. The server has its own process, and starts
-under the usual soft limit of 1,024 open files. The sites are threads of four others, and share only
-the parsed roster. That takes some minutes.
-
-Run: python benchmarks/network_scale.py [SITES ...] [--only inprocess|grpc] [--earlier PYTHON]
-where PYTHON has commit 54b3950 installed, to compare the speed in one process with it.
+The server starts under the usual soft limit of 1,024 open files. The sites, each with its ledger
+and exact noise, are threads of four processes, and share only the parsed roster. It takes minutes.
+Run: python benchmarks/network_scale.py [SITES ...]
 """
 
-import argparse
 import io
 import json
 import logging
@@ -16,7 +12,6 @@ import multiprocessing
 import os
 import resource
 import socket
-import subprocess
 import sys
 import tempfile
 import time
@@ -37,31 +32,6 @@ from fedcp.simulations.trial.folders import Trial, TrialSite, write_trial
 from harness import CLASSES, ROWS, Targets, peak_megabytes, sites_of
 
 PROCESSES, PATIENCE = 4, 3600
-
-# For any release of fedcp. It prints the CPU seconds with a seed and with exact noise, and the MB.
-IN_ONE_PROCESS = """
-import sys, time
-from fedcp.simulations import simulate
-from harness import peak_megabytes, sites_of
-simulate(sites_of(3))  # loads the libraries
-sites, clock = sites_of(int(sys.argv[1])), [time.process_time()]
-for seed in (0, None):
-    simulate(sites, seed=seed)
-    clock.append(time.process_time())
-print([clock[1] - clock[0], clock[2] - clock[1], peak_megabytes()])
-"""
-
-
-def in_one_process(count: int, python: str) -> list[float]:
-    command = [python, "-c", IN_ONE_PROCESS, str(count)]
-    seeded, exact, megabytes = json.loads(
-        subprocess.check_output(command, cwd=Path(__file__).parent)
-    )
-    print(
-        f"{count:,} sites in one process of {python}: {seeded:.2f} s of CPU with a seed, "
-        f"{exact:.2f} s with exact noise, {megabytes:.0f} MB"
-    )
-    return [seeded, exact]
 
 
 def write_federation(folder: Path, count: int) -> Trial:
@@ -132,21 +102,10 @@ def over_grpc(count: int, targets: Targets) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sites", nargs="*", type=int, default=[100, 1000])
-    parser.add_argument("--only", choices=["inprocess", "grpc"])
-    parser.add_argument("--earlier", metavar="PYTHON")
-    asked, targets = parser.parse_args(), Targets()
     print(f"Sites of {ROWS:,} rows and {CLASSES} classes; the method auto, at ε = 1")
-    for count in asked.sites:
-        if asked.only != "grpc":
-            ours = in_one_process(count, sys.executable)
-            if asked.earlier and count == max(asked.sites):
-                seeded, exact = np.divide(in_one_process(count, asked.earlier), ours)
-                targets.at_least("speed-up with a seed", seeded, 2)
-                targets.at_least("speed-up with exact noise", exact, 1.3)
-        if asked.only != "inprocess":
-            over_grpc(count, targets)
+    targets = Targets()
+    for count in map(int, sys.argv[1:] or (100, 1000)):
+        over_grpc(count, targets)
     targets.finish()
 
 

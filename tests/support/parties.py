@@ -13,7 +13,9 @@ import signal
 import socket
 import sys
 import time
+from multiprocessing import forkserver
 from pathlib import Path
+from unittest import mock
 
 PATIENCE = 600  # seconds; only a fault ever waits this long
 
@@ -32,6 +34,7 @@ _PROCESSES.set_forkserver_preload(
         "matplotlib.backends.backend_agg",
         "opendp.measurements",
         "pytest",
+        "support.warm",
     ]
 )
 
@@ -43,6 +46,8 @@ class Party:
         self._log = Path(log)
         self._log.touch()
         self.process = _PROCESSES.Process(target=_main, args=(log, [*map(str, arguments)], faults))
+        with mock.patch.dict(os.environ, PYTHONPATH=os.pathsep.join(sys.path)):
+            forkserver.ensure_running()  # it does not inherit sys.path, and must find support
         self.process.start()
 
     @property
