@@ -131,6 +131,18 @@ def signal_in_round(number, sent=signal.SIGKILL):
     _after_release(lambda request, _: request.round == number and os.kill(os.getpid(), sent))
 
 
+def freeze_once(number):
+    """Freeze once the round is paid for, but not when it is asked again."""
+    rounds = {number}
+
+    def freeze(request, _):
+        if request.round in rounds:
+            rounds.clear()
+            os.kill(os.getpid(), signal.SIGSTOP)
+
+    _after_release(freeze)
+
+
 def answer_with(frame, times=1):
     """Send these bytes in place of each answer, whatever their size."""
     from fedcp.client.network import adapter, agent
@@ -261,7 +273,7 @@ def ping_often():
     from fedcp.server.network import adapter as server
 
     def hurried(options):
-        return [(k, min(v, 1000) if k.endswith("_ms") else v) for k, v in options]
+        return [(k, v // 20 if k.endswith("_ms") else v) for k, v in options]
 
     site._OPTIONS, server.GRPC_OPTIONS = hurried(site._OPTIONS), hurried(server.GRPC_OPTIONS)
 
