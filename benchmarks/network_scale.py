@@ -28,7 +28,7 @@ from fedcp.common.identity.certificates import issue_certificate
 from fedcp.common.identity.roster import Roster
 from fedcp.common.jobs.calibrate import CalibrateJob
 from fedcp.server.network.adapter import allow_open_files
-from fedcp.simulations.trial.folders import Trial, TrialSite, write_trial
+from fedcp.simulations.runtimes.folders import Trial, TrialSite, write_trial
 from harness import CLASSES, ROWS, Targets, peak_megabytes, sites_of
 
 PROCESSES, PATIENCE = 4, 3600

@@ -5,9 +5,9 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from ..common.config_values import write_config
 from ..common.errors import InputError
 from ..common.files.atomic import refuse_existing
-from ..common.files.config_values import write_config
 from ..common.identity.keys import PublicKey
 from ..common.identity.roster import Roster
 from ..common.jobs.choices import Choices

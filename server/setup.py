@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
+from ..common.config_values import host_of, write_config
 from ..common.errors import InputError
 from ..common.files.atomic import refuse_existing, warn_if_exposed, write_atomically
-from ..common.files.config_values import host_of, write_config
 from ..common.identity.certificates import Issued, certified_hosts, issue_certificate
 from ..common.identity.keys import PublicKey
 from ..common.identity.roster import Roster

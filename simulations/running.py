@@ -13,7 +13,7 @@ from ..common.validation import check_choice, check_count
 from ..server.federation import Federation, Progress
 from ..server.jobs.registry import JOBS as SERVER_JOBS
 from .runtimes import inprocess
-from .trial.folders import TrialSite
+from .runtimes.folders import TrialSite
 
 __all__ = ["RUNTIMES", "Plan", "generator", "run_job"]
 

@@ -27,7 +27,7 @@ from ..common.limits import MAX_NAME_LENGTH, MAX_SITES
 from ..common.tables.classes import two_classes
 from ..common.tables.spellings import distinct_values
 from ..common.validation import as_floats, as_matrix, as_vector
-from .trial.folders import TrialSite
+from .runtimes.folders import TrialSite
 
 __all__ = [
     "CalibrationPlan",

@@ -4,9 +4,9 @@ from abc import ABC, abstractmethod
 from pathlib import Path
 from typing import Any, ClassVar, Protocol, Self
 
+from ...common.config_values import ConfigPath
 from ...common.conformal.rows import require_persons
 from ...common.files.atomic import PathLike
-from ...common.files.config_values import ConfigPath
 from ...common.jobs.base import Job
 from ...common.jobs.choices import Choices
 from ...common.tables import ReadOptions, Table, read_table

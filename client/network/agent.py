@@ -19,11 +19,11 @@ from ...common.errors import (
 )
 from ...common.files.atomic import check_writable
 from ...common.identity.keys import SiteKey
+from ...common.identity.masks import PairwiseMasks
 from ...common.identity.roster import Roster
 from ...common.jobs.base import Job
 from ...common.periods import Period
 from ...common.privacy.accounting import Spending
-from ...common.privacy.masks import PairwiseMasks
 from ...common.privacy.noise import SecureNoise
 from ...common.wire.frames import (
     DISMISSALS,

@@ -7,8 +7,8 @@ from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
+from ...common.config_values import Address, ConfigFile, ConfigPath, Seconds
 from ...common.errors import InputError
-from ...common.files.config_values import Address, ConfigFile, ConfigPath, Seconds
 from ...common.tables import ReadOptions
 from ...common.values import Fraction, Name, PositiveOrInfinite, Value, optional
 from ..jobs.registry import JOBS

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...common.config_values import host_of
 from ...common.errors import FedcpError
-from ...common.files.config_values import host_of
 from ...common.files.documents import open_document, write_document
 from ...common.identity.certificates import read_certificate
 from ...common.identity.signatures import check_certified, check_signature

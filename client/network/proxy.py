@@ -8,8 +8,8 @@ from urllib.parse import unquote
 
 from pydantic import PlainValidator
 
+from ...common.config_values import host_of
 from ...common.errors import InputError
-from ...common.files.config_values import host_of
 
 __all__ = ["Proxy", "ProxyUrl"]
 

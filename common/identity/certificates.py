@@ -12,8 +12,8 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec, rsa
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
+from ..configs import read_text
 from ..errors import InputError
-from ..files.configs import read_text
 
 __all__ = [
     "Issued",

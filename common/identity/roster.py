@@ -9,10 +9,10 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field, PlainValidator, field_validator, model_validator
 
+from ..config_values import ConfigFile, write_config
+from ..configs import read_toml
 from ..errors import InputError
 from ..files.atomic import PathLike
-from ..files.config_values import ConfigFile, write_config
-from ..files.configs import read_toml
 from ..limits import MAX_SITES
 from ..values import Name
 from .keys import PublicKey

@@ -4,8 +4,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
+from ..config_values import ConfigPath
 from ..conformal.task import Task
-from ..files.config_values import ConfigPath
 from ..messages.settings import Privacy
 from ..periods import Period, PeriodName
 from ..queries import Query

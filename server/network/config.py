@@ -6,8 +6,8 @@ from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
+from ...common.config_values import Address, ConfigFile, ConfigPath, Seconds
 from ...common.errors import InputError
-from ...common.files.config_values import Address, ConfigFile, ConfigPath, Seconds
 from ...common.identity.certificates import read_server_identity
 from ...common.jobs.base import Job
 from ...common.training.modules import ModuleName

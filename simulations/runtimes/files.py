@@ -10,7 +10,7 @@ from ...server.federation import Progress
 from ...server.network import exchange as at_server
 from ...server.network.config import ServerConfig
 from ...server.network.run import Run
-from ..trial.folders import Trial
+from .folders import Trial
 
 __all__ = ["run_through_files"]
 

@@ -14,9 +14,9 @@ from ...common.errors import InputError, ProtocolError
 from ...common.identity.certificates import Issued, issue_certificate
 from ...common.jobs.base import Job
 from ...server.federation import Progress
-from ..trial.folders import Trial, TrialSite, check_trial, write_trial
 from .children import Children, supervised
 from .files import run_through_files
+from .folders import Trial, TrialSite, check_trial, write_trial
 from .superlink import run_on_superlink
 
 __all__ = ["run_in_processes"]

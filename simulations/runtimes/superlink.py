@@ -9,8 +9,8 @@ from typing import Any
 
 from ...common.errors import InputError, ProtocolError
 from ...common.files.atomic import write_atomically
-from ..trial.folders import Trial
 from .children import Children
+from .folders import Trial
 
 __all__ = ["run_on_superlink"]
 

@@ -18,8 +18,8 @@ from ...common.jobs.survey import SurveyJob, SurveySettings
 from ...common.queries.survey import SurveyTask
 from ...common.tables import ReadOptions
 from ...common.tables.frames import as_parquet
+from ..runtimes.folders import TrialSite
 from ..sites import at_site
-from ..trial.folders import TrialSite
 from .inputs import read_sites, read_streams, suitable_width
 
 __all__ = ["Plan", "plan_survey"]

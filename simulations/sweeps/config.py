@@ -3,9 +3,9 @@
 from pathlib import Path
 from typing import Any
 
+from ...common.configs import read_toml
 from ...common.errors import InputError
 from ...common.files.atomic import PathLike
-from ...common.files.configs import read_toml
 from ...common.tables import ReadOptions
 from ...common.tables.options import ROLES
 from .grid import Grid

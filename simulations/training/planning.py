@@ -19,7 +19,7 @@ from ...common.tables import ReadOptions, Table
 from ...common.tables.frames import as_parquet, as_table, categorical_columns
 from ...common.training.modules import module_at
 from ...server.jobs.train.protocol import starting_weights
-from ..trial.folders import TrialSite
+from ..runtimes.folders import TrialSite
 from .problem import infer_problem
 
 __all__ = ["PlannedTraining", "as_tables", "plan_training"]

@@ -12,7 +12,7 @@ from typing import Any
 from ...client.jobs.registry import JOBS
 from ...common.files.atomic import write_atomically
 from ...common.tables import ReadOptions, Table
-from .folders import Trial, TrialSite
+from ..runtimes.folders import Trial, TrialSite
 
 __all__ = ["COMPOSE_FILE", "server_names", "with_own_rows", "write_compose"]
 

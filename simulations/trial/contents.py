@@ -17,8 +17,8 @@ from ...common.jobs.survey import SurveyJob
 from ...common.tables import read_site_tables
 from ...server.jobs.calibrate.protocol import check_run
 from ..files import read_sites
+from ..runtimes.folders import TrialSite
 from ..sites import datasets_of, infer_task
-from .folders import TrialSite
 
 __all__ = ["Contents", "job_of_files"]
 

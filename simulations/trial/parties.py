@@ -12,9 +12,9 @@ from ...common.identity.certificates import issue_certificate
 from ...common.jobs.choices import Choices
 from ...common.tables import ReadOptions, read_site_tables
 from ...server.setup import Network
+from ..runtimes.folders import Trial, TrialSite, write_trial
 from .compose import COMPOSE_FILE, server_names, with_own_rows, write_compose
 from .contents import job_of_files
-from .folders import Trial, TrialSite, write_trial
 from .portal import portal_jobs
 
 __all__ = ["init_trial"]

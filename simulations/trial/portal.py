@@ -11,8 +11,8 @@ from ...common.errors import InputError
 from ...common.jobs.choices import Choices
 from ...common.tables import ReadOptions
 from ..demo import write_demo_data
+from ..runtimes.folders import TrialSite
 from .contents import Contents, job_of_files
-from .folders import TrialSite
 
 __all__ = ["portal_jobs"]
 

@@ -13,8 +13,8 @@ from fedcp.client.network.config import Terms
 from fedcp.common.identity.certificates import issue_certificate
 from fedcp.common.jobs.survey import SurveyJob
 from fedcp.common.tables import ReadOptions
+from fedcp.simulations.runtimes.folders import write_trial
 from fedcp.simulations.survey import plan_survey, survey
-from fedcp.simulations.trial.folders import write_trial
 from support.cli import run
 from support.crashes import take_turns, turn
 from support.federations import edit

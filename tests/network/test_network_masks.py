@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 
 from fedcp.common.conformal.task import Task
 from fedcp.common.identity.keys import SiteKey
+from fedcp.common.identity.masks import PairwiseMasks
 from fedcp.common.messages.request import Request
-from fedcp.common.privacy.masks import PairwiseMasks
 from fedcp.common.queries import LabelCounts
 from fedcp.simulations import simulate
 from fedcp.simulations.runtimes import inprocess

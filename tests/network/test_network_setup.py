@@ -8,8 +8,8 @@ import pytest
 
 from fedcp.client.jobs.base import Offer
 from fedcp.client.network.config import SiteConfig
+from fedcp.common.configs import read_toml
 from fedcp.common.errors import InputError, RefusalError
-from fedcp.common.files.configs import read_toml
 from fedcp.common.identity import certificates
 from fedcp.common.identity.keys import PublicKey, SiteKey
 from fedcp.common.identity.roster import Roster

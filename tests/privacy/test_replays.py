@@ -16,9 +16,9 @@ from fedcp.client.site.sqlite_ledger import SqliteLedger
 from fedcp.common.conformal.task import Task
 from fedcp.common.errors import LedgerError, RefusalError
 from fedcp.common.identity.keys import SiteKey
+from fedcp.common.identity.masks import PairwiseMasks
 from fedcp.common.messages.request import Request
 from fedcp.common.privacy.accounting import rho_for
-from fedcp.common.privacy.masks import PairwiseMasks
 from fedcp.common.privacy.noise import SecureNoise
 from fedcp.common.queries import UNIT, ScoreHistogram
 

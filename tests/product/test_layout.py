@@ -23,7 +23,7 @@ import numpy as np
 from fedcp.client.jobs.calibrate.dataset import ScoreDataset
 from fedcp.common.conformal.task import Task
 from fedcp.simulations.running import run_job
-from fedcp.simulations.trial.folders import TrialSite
+from fedcp.simulations.runtimes.folders import TrialSite
 from support.toy_job import CensusJob
 
 task, sizes = Task(classes=("x", "y")), {"a": 1000, "b": 3000, "c": 6000}

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 from fedcp.client.site.sqlite_ledger import SqliteLedger
-from fedcp.common.files.config_values import write_config
-from fedcp.common.files.configs import read_toml
+from fedcp.common.config_values import write_config
+from fedcp.common.configs import read_toml
 
 from .cli import run
 from .parties import PATIENCE, Party, note_releases, reserved_port, skip_page

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import pytest
 
+from fedcp.common.config_values import Address, ConfigFile, ConfigPath, write_config
+from fedcp.common.configs import read_toml
 from fedcp.common.errors import FedcpWarning, InputError
-from fedcp.common.files.config_values import Address, ConfigFile, ConfigPath, write_config
-from fedcp.common.files.configs import read_toml
 
 CONFIG = """\
 # Don't write "C:\\data" here

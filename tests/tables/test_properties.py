@@ -12,8 +12,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from fedcp.common.configs import read_toml
 from fedcp.common.errors import InputError
-from fedcp.common.files.configs import read_toml
 from fedcp.common.tables import ReadOptions, read_site_cases, read_table
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore::fedcp.common.errors.FedcpWarning")

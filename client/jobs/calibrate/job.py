@@ -8,11 +8,11 @@ from zipfile import BadZipFile
 import numpy as np
 from pydantic import model_validator
 
+from ....common.config_values import ConfigPath
 from ....common.conformal.inputs import ClassPositions
 from ....common.conformal.rows import require_persons
 from ....common.conformal.task import SCORE_KINDS, Task
 from ....common.errors import InputError, warn
-from ....common.files.config_values import ConfigPath
 from ....common.jobs.calibrate import CalibrateJob
 from ....common.messages.outcome import Outcome
 from ....common.tables import cases_from, read_table

@@ -6,9 +6,9 @@ from typing import Any, Self
 
 from pydantic import Field, model_validator
 
+from ....common.config_values import ConfigPath
 from ....common.conformal.task import Task
 from ....common.errors import InputError
-from ....common.files.config_values import ConfigPath
 from ....common.files.documents import document_run
 from ....common.jobs.monitor import MonitorJob, WorkingLevels
 from ...calibration import Calibration

@@ -3,8 +3,8 @@
 from pathlib import Path
 from typing import Any
 
+from ....common.config_values import ConfigPath
 from ....common.conformal.layout import CalibratorName
-from ....common.files.config_values import ConfigPath
 from ....common.jobs.choices import Choices
 from ....common.jobs.survey import SurveyJob
 from ....common.queries.survey import SurveyTask

@@ -4,11 +4,11 @@ import re
 import tomllib
 from typing import Any
 
-from ..errors import InputError
-from ..tables.decoding import as_utf8, read_bytes
-from ..tables.names import composed
-from ..text import printable
-from .atomic import PathLike
+from .errors import InputError
+from .files.atomic import PathLike
+from .tables.decoding import as_utf8, read_bytes
+from .tables.names import composed
+from .text import printable
 
 __all__ = ["read_text", "read_toml"]
 

@@ -17,9 +17,9 @@ from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
 from ..errors import RefusalError
-from ..identity.keys import PublicKey, SiteKey
 from ..messages.request import Request
 from ..validation import Ints
+from .keys import PublicKey, SiteKey
 
 __all__ = ["PairwiseMasks"]
 

@@ -16,11 +16,11 @@ from pydantic import (
     field_validator,
 )
 
-from ..errors import InputError
-from ..text import printable
-from ..values import Value, explain
-from .atomic import PathLike, write_atomically
 from .configs import read_toml
+from .errors import InputError
+from .files.atomic import PathLike, write_atomically
+from .text import printable
+from .values import Value, explain
 
 __all__ = ["Address", "ConfigFile", "ConfigPath", "Seconds", "host_of", "write_config"]
 
