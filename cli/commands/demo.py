@@ -57,6 +57,8 @@ def demo(
     say(f"Each wants sets that hold the true species {target} of the time, for every species.")
     say()
     _print_plots(plots, small)
+    say("The aim is a mean over runs. The plots share one noisy table, so in any one run")
+    say("the worst of 12 species falls a few points short.")
     say()
     say("Five large sites that want coverage only overall gain almost nothing by joining.")
     say("Held-out coverage (and mean set size):")

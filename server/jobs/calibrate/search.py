@@ -22,12 +22,17 @@ __all__ = ["SEARCH_ROUNDS", "Search"]
 SEARCH_ROUNDS = 3
 _PROBES = np.array([1.5, 0.0])  # where a round counts: log odds of the tail, less those of α
 _MISFIT = 0.4  # how far a true curve may lie from its line, in log odds
-# The lines, measured by the pooled one: how far off they cross α, and how much flatter they are.
+# The lines, beside the pooled one: how far off their top tenth starts, and how much flatter.
 _OFFSETS, _WIDTHS = map(
     np.ravel, np.meshgrid(np.sinh(np.linspace(-3.5, 3.5, 121)), 2 ** np.linspace(-3, 2, 8))
 )
 # Most strata are like the pool, and a rare class can lie far away: a Cauchy law and a lognormal.
-_LOG_PRIOR = np.log(np.hypot(1, _OFFSETS) / (2**2 + _OFFSETS**2)) - (np.log(_WIDTHS) / 0.7) ** 2 / 2
+_OFFSET_SCALE, _WIDTH_SCALE = 2.0, 0.7
+_LOG_PRIOR = (
+    np.log(np.hypot(1, _OFFSETS))  # the grid's spacing
+    - np.log(_OFFSET_SCALE**2 + _OFFSETS**2)
+    - (np.log(_WIDTHS) / _WIDTH_SCALE) ** 2 / 2
+)
 
 
 class Search:
