@@ -54,7 +54,7 @@ def with_own_rows(site: TrialSite, table: Table | None) -> TrialSite:
 def write_compose(folder: Path, trial: Trial, jobs: Sequence[str]) -> None:
     """The first job starts by default, and each other has a profile of its name."""
     user = _owner([trial.server.parent, *(config.parent for config in trial.sites.values())])
-    services, runs = {}, []
+    services, runs = dict[str, dict[str, Any]](), []
 
     def party(config: Path, image: str, command: list[str]) -> dict[str, Any]:
         home = "./" + config.parent.relative_to(folder).as_posix()
