@@ -84,5 +84,5 @@ def _tails(alpha: float, bins: int, wider: bool = False, last: float = -0.8) -> 
 def _release(federation: Federation, task: Task, rho: float, **placed: Any) -> ScoreTable:
     query = ScoreHistogram.checked(task=task, edges=placed["edges"], by_group=True)
     noisy = federation.total(query, rho)
-    counts = noisy.values.reshape(task.cells, -1).tolist()
+    counts = tuple(map(tuple, noisy.values.reshape(task.cells, -1).tolist()))
     return ScoreTable(counts=counts, sigma=noisy.sigma, sites=noisy.sites, **placed)

@@ -63,7 +63,9 @@ def finish(outcome: Outcome, site: str, dataset: ScoreDataset) -> Calibration:
     else:
         found = _alone(settings, dataset)
 
-    fields = found._asdict() | ({} if as_sent else _floored(found, dataset))
+    fields = found._asdict()
+    if not as_sent:
+        fields.update(_floored(found, dataset))
     calibration = Calibration(
         task=task,
         alpha=settings.alpha,
@@ -135,7 +137,7 @@ def _strata(
     task = dataset.task
     if release.expected:
         searched = zip(counts[:, None], np.array(release.expected), release.doubt, strict=True)
-        curves = [class_curves(one, release.sigma, *prior) for one, *prior in searched]
+        curves = [class_curves(one, release.sigma, mean, doubt) for one, mean, doubt in searched]
     else:
         groups = counts.reshape(-1, task.groups, counts.shape[1])
         curves = [class_curves(group, release.sigma) for group in groups]

@@ -64,7 +64,9 @@ def weigh_shifts(shifts: Sequence[Shift | None]) -> tuple[ShiftCheck | None, Flo
     return ShiftCheck(p_value, LEVEL, p_value < LEVEL), posterior(PRIOR, misfit)
 
 
-def own_weight(chances: Floats, own_precision: Floats, other_variance: Floats) -> Floats:
+def own_weight(
+    chances: Floats, own_precision: Floats | float, other_variance: Floats | float
+) -> Floats:
     """Return the own rows' inverse-variance weight, averaged over SHIFTS. All is in log odds."""
     odds = own_precision * np.add.outer(SHIFTS**2, other_variance)
     return chances @ (odds / (1 + odds))
