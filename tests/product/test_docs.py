@@ -59,6 +59,14 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
             run_shell(code)
 
 
+def test_the_readme_gives_each_region_a_cut_off(reference_data, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (command,) = re.findall(r"^fedcp (simulate .*)", text_of(PAGES[0]), re.M)
+    file = str(reference_data / "gusto_probabilities.csv.gz")
+    done = run(*(file if word == "patients.csv" else word for word in command.split()))
+    assert len(re.findall(r"^region-\d+ +[\d,]+ +0\.0\d+ \(floor", done.stdout, re.M)) == 14
+
+
 @pytest.mark.parametrize("page", PAGES, ids=named)
 def test_links_and_flags_exist(page):
     prose = re.sub(r"```.*?```", "", text_of(page), flags=re.S)
