@@ -1,4 +1,4 @@
-"""Draw the README's headline figure, from two sweeps of the Portal data that ship with fedcp."""
+"""Draw the figure of error against ε, from two sweeps of the Portal data that ship with fedcp."""
 
 import argparse
 import tempfile

@@ -46,7 +46,8 @@ class Route:
     def channel(self, patience: float) -> grpc.Channel:
         # Despite its name, this is how long an attempt to connect may take.
         limit = "grpc.min_reconnect_backoff_ms", int(1000 * min(patience / 2, _CONNECTING_SECONDS))
-        options = [*_OPTIONS, limit, ("grpc.enable_http_proxy", int(self.proxy is not None))]
+        options: list[tuple[str, int | str]] = [*_OPTIONS, limit]
+        options.append(("grpc.enable_http_proxy", int(self.proxy is not None)))
         if self.proxy:
             os.environ["no_grpc_proxy"] = "none.invalid"  # noqa: SIM112  (or no_proxy overrules it)
             options.append(("grpc.http_proxy", f"http://{self.proxy.address}"))

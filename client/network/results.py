@@ -40,7 +40,7 @@ def use_result(result: Result, config: SiteConfig, dataset: Dataset, ledger: Led
     if own is None:
         return f"{spent} The server holds the report."
     own, path = own.with_privacy(cost), run_folder(config.out, result.run) / job.result_file
-    stamp = {"run": result.run, "date": result.date and result.date.isoformat()}
+    stamp = {"run": result.run, "date": result.date.isoformat() if result.date else None}
     own.save(path)
     _stamp(path, stamp)
     verdict = job.write_page(path.with_suffix(".html"), own, stamp | {"spent": spent})

@@ -9,7 +9,16 @@ from ..conformal.layout import CalibratorName
 from ..errors import InputError
 from ..messages.settings import Privacy
 from ..queries import Query
-from ..queries.survey import Alpha, BlockRows, Blocks, Mode, SurveyQuery, SurveyTask, Terms, Width
+from ..queries.survey import (
+    Alpha,
+    AuditTerms,
+    BlockRows,
+    Blocks,
+    Mode,
+    SurveyQuery,
+    SurveyTask,
+    Width,
+)
 from .base import Job
 from .choices import Choices
 
@@ -39,13 +48,13 @@ class SurveySettings(Privacy):
             raise ValueError("a calibrator is named twice")
         return self
 
-    def terms(self, task: SurveyTask) -> Terms:
+    def terms(self, task: SurveyTask) -> AuditTerms:
         """Return what the sites are told, or refuse settings that do not suit the task."""
         for name in self.calibrators:
             task.check_serves(name)
         if self.max_width is None and not task.classes:
             raise InputError("a regression needs a public max_width, to which widths are clipped")
-        return Terms(
+        return AuditTerms(
             mode=self.mode,
             alpha=self.alpha,
             max_width=self.max_width or len(task.classes),

@@ -14,12 +14,12 @@ from .block_vectors import BlockVectors, Scale
 __all__ = [
     "OFFERED",
     "Alpha",
+    "AuditTerms",
     "BlockRows",
     "Blocks",
     "Mode",
     "SurveyQuery",
     "SurveyTask",
-    "Terms",
     "Width",
 ]
 
@@ -53,7 +53,7 @@ class SurveyTask(Layout):
         return self
 
 
-class Terms(Value):
+class AuditTerms(Value):
     """How the calibrators are audited. A site evaluates at most `max_blocks` blocks."""
 
     mode: Mode
@@ -86,7 +86,7 @@ class SurveyQuery(Query):
 
     kind: Literal["survey"] = "survey"
     task: SurveyTask
-    terms: Terms
+    terms: AuditTerms
     calibrator: CalibratorName | None = None
     blocks: dict[Name, Blocks] = Field(default_factory=dict, max_length=MAX_SITES)
 

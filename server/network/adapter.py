@@ -54,7 +54,7 @@ class _Servicer(FlowerServiceServicer):
             else:
                 reply.set_result(_failure(message, LOST))
 
-    async def Join(self, request_iterator: AsyncIterator[Any], context: Any) -> None:
+    async def Join(self, request_iterator: AsyncIterator[Any], context: Any) -> None:  # type: ignore[override]
         node, waiting, unanswered = next(self._numbers), asyncio.Queue[_Call](), None
         self.nodes[node], why = waiting, LOST
         try:

@@ -74,9 +74,9 @@ class Run:
         absent |= {site: REASONS[why] for site, proof in proofs.items() if (why := proof.declined)}
         sites = {site: proofs[site].limits for site in listed if site not in absent}
         if len(sites) < self._fewest:
-            why = "; ".join(f"{site!r}: {reason}" for site, reason in absent.items())
+            whys = "; ".join(f"{site!r}: {reason}" for site, reason in absent.items())
             raise ProtocolError(
-                f"the run needs at least {self._fewest} site(s), and has {len(sites)} ({why}). "
+                f"the run needs at least {self._fewest} site(s), and has {len(sites)} ({whys}). "
                 "No budget was spent. With --resume the run keeps its name, and its approvals"
             )
         checkpoint.note(sites=sites, absent=absent)

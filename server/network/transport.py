@@ -68,7 +68,8 @@ class GridTransport:
     def exchange(self, request: Request) -> dict[str, Ints | Failure]:
         """A site that is cut off, and comes back in time, gets the same request again."""
         frame, asked = encode(Ask(job=self.job.name, request=request)), request.participants
-        answers = dict[str, Ints | Failure].fromkeys(asked, Failure("its connection was lost"))
+        lost = Failure("its connection was lost")
+        answers: dict[str, Ints | Failure] = dict.fromkeys(asked, lost)
         for attempt in range(_ATTEMPTS):
             self._await(asked, self._rejoin_wait)
             cut_off = []

@@ -7,7 +7,7 @@ from typing import Any
 
 from ...common.conformal.task import Task
 from ...common.queries import FeatureMoments, ScoreHistogram, Split
-from ...common.queries.survey import SurveyQuery, SurveyTask, Terms
+from ...common.queries.survey import AuditTerms, SurveyQuery, SurveyTask
 from ...common.tables import ReadOptions
 from ...common.training.features import Feature
 from ...common.training.model import Problem
@@ -100,7 +100,9 @@ def _training() -> Iterator[FileCase]:
 
 
 def _survey(task: SurveyTask, calibrator: str | None) -> SurveyQuery:
-    terms = Terms(mode="blocks", alpha=0.2, max_width=5, block_rows=_BLOCK_ROWS, max_blocks=_BLOCKS)
+    terms = AuditTerms(
+        mode="blocks", alpha=0.2, max_width=5, block_rows=_BLOCK_ROWS, max_blocks=_BLOCKS
+    )
     return SurveyQuery.checked(
         task=task, terms=terms, calibrator=calibrator, blocks={SITE: _BLOCKS}
     )

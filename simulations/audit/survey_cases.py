@@ -8,7 +8,7 @@ import numpy as np
 from ...client.jobs.survey.dataset import Allowance, SurveyDataset
 from ...client.local.calibrator import LocalCalibrator
 from ...client.local.rows import Rows
-from ...common.queries.survey import Mode, SurveyQuery, SurveyTask, Terms
+from ...common.queries.survey import AuditTerms, Mode, SurveyQuery, SurveyTask
 from .case import CAP, PERSON_ROWS, SITE, Case
 
 __all__ = ["survey_cases"]
@@ -30,7 +30,7 @@ def _case(task: SurveyTask, variant: str, name: str | None, mode: Mode, alpha: f
 
     Its place in the block follows from its content, so several are tried and the worst is kept.
     """
-    terms = Terms(mode=mode, alpha=alpha, max_width=1e-3, block_rows=30, max_blocks=1)
+    terms = AuditTerms(mode=mode, alpha=alpha, max_width=1e-3, block_rows=30, max_blocks=1)
     query = SurveyQuery.checked(task=task, terms=terms, calibrator=name, blocks={SITE: 1})
     offer = Allowance(calibrators=[name] if name else [])
     if mode == "deployed":

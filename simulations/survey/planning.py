@@ -22,11 +22,11 @@ from ..runtimes.folders import TrialSite
 from ..sites import at_site
 from .inputs import read_sites, read_streams, suitable_width
 
-__all__ = ["Plan", "plan_survey"]
+__all__ = ["SurveyPlan", "plan_survey"]
 
 
 @dataclass(frozen=True)
-class Plan:
+class SurveyPlan:
     """`taken` names the public settings that were read off the rows."""
 
     task: SurveyTask
@@ -104,7 +104,7 @@ def plan_survey(
     rows_per_person: int = 1,
     wide: bool = False,
     **settings: Any,
-) -> Plan:
+) -> SurveyPlan:
     """Read the sites' files. `settings` are the fields of `SurveySettings`.
 
     The kinds of the columns, and any classes, groups or `max_width` left out, are taken from the
@@ -124,7 +124,7 @@ def plan_survey(
         )
     else:
         sites, task, taken = read_streams(files, reading, features, ignore), SurveyTask(), []
-    plan = Plan.of_rows(sites, task, calibrators=names, **settings)
+    plan = SurveyPlan.of_rows(sites, task, calibrators=names, **settings)
     return replace(plan, taken=(*taken, *plan.taken))
 
 

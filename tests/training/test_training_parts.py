@@ -16,6 +16,7 @@ from fedcp.client.jobs.train.dataset import TrainingDataset
 from fedcp.client.site.ledger import Budget, MemoryLedger
 from fedcp.client.site.sqlite_ledger import SqliteLedger
 from fedcp.common.errors import BudgetError, InputError, RefusalError
+from fedcp.common.jobs.train import TrainJob
 from fedcp.common.privacy.accounting import rho_for
 from fedcp.common.queries import FeatureMoments, RowCount, Split
 from fedcp.common.tables import as_table
@@ -225,3 +226,12 @@ def test_a_row_is_rounded_alike_in_any_batch(shape):
     together = rowwise_product(rows, matrix)
     for part in (slice(0, 1), slice(4, 5), slice(1, 3), slice(2, 9)):
         assert np.array_equal(rowwise_product(rows[part], matrix), together[part])
+
+
+def test_a_dataset_says_whether_a_plan_suits_it():
+    def suits(problem=PROBLEM, **recipe):
+        return datasets_of(FRAME).suits(TrainJob(problem=problem, settings={}, recipe=recipe))
+
+    assert suits()
+    assert not suits(problem_of(score="aps"))
+    assert not suits(model="custom")

@@ -13,13 +13,13 @@ from itertools import islice
 
 import numpy as np
 
-from ....common.queries.survey import Terms
+from ....common.queries.survey import AuditTerms
 from ...local.rows import Keys, Rows
 
 __all__ = ["blocks_of", "units_of"]
 
 
-def blocks_of(rows: Rows, count: int, terms: Terms, *, in_order: bool) -> Iterator[Rows]:
+def blocks_of(rows: Rows, count: int, terms: AuditTerms, *, in_order: bool) -> Iterator[Rows]:
     """Yield the complete rows of evenly spaced blocks: at most `max_blocks` of the `count`.
 
     A block is cut at twice `block_rows`, so a false `count` cannot raise the work.
@@ -28,7 +28,7 @@ def blocks_of(rows: Rows, count: int, terms: Terms, *, in_order: bool) -> Iterat
         yield block.take(slice(2 * terms.block_rows))
 
 
-def units_of(rows: Rows, count: int, terms: Terms) -> Iterator[Rows]:
+def units_of(rows: Rows, count: int, terms: AuditTerms) -> Iterator[Rows]:
     """Yield each row of those same blocks alone, or each person's rows together.
 
     The cut falls after twice `block_rows` units. One more unit may push one other out, which
@@ -41,7 +41,7 @@ def units_of(rows: Rows, count: int, terms: Terms) -> Iterator[Rows]:
         yield from islice(_gathered(block, units), 2 * terms.block_rows)
 
 
-def _blocks(rows: Rows, count: int, terms: Terms, in_order: bool) -> Iterator[Rows]:
+def _blocks(rows: Rows, count: int, terms: AuditTerms, in_order: bool) -> Iterator[Rows]:
     if in_order and rows.persons is None:
         numbers = (np.arange(len(rows)) // terms.block_rows).astype(np.uint64)
     else:

@@ -12,7 +12,7 @@ from ....common.conformal.rows import first_rows_of_each
 from ....common.errors import InputError, RefusalError
 from ....common.files.atomic import PathLike
 from ....common.queries import UNIT, Query
-from ....common.queries.survey import OFFERED, SurveyQuery, SurveyTask, Terms
+from ....common.queries.survey import OFFERED, AuditTerms, SurveyQuery, SurveyTask
 from ....common.tables import ReadOptions, Table
 from ....common.validation import Ints, check_choice, check_count
 from ...local.calibrator import LocalCalibrator
@@ -109,12 +109,12 @@ class SurveyDataset:
             return UNIT * np.array([len(self.rows), *offered], dtype=np.int64)
         return self._summed(query.calibrator, query.terms, query.blocks.get(site, 1)).copy()
 
-    def _offers(self, name: str, terms: Terms) -> bool:
+    def _offers(self, name: str, terms: AuditTerms) -> bool:
         if terms.mode == "blocks":
             return name in self.allowed.calibrators
         return name in self._deployed and self._deployed[name].alpha == terms.alpha
 
-    def _sum(self, name: str, terms: Terms, count: int) -> Ints:
+    def _sum(self, name: str, terms: AuditTerms, count: int) -> Ints:
         query = SurveyQuery.checked(task=self.task, terms=terms, calibrator=name)
         deployed = self._deployed[name] if terms.mode == "deployed" else None
         # Rows are predicted one at a time: in a batch, one row could alter another's rounding.

@@ -10,7 +10,7 @@ import numpy as np
 
 from ....common.errors import ProtocolError, RefusalError
 from ....common.files.atomic import PathLike
-from ....common.jobs.train import TrainingOutcome
+from ....common.jobs.train import TrainingOutcome, TrainJob
 from ....common.privacy.floating import SecureUniform, Uniform
 from ....common.queries import (
     UNIT,
@@ -91,6 +91,11 @@ class TrainingDataset:
 
     def scores(self, split: Split, model: Model) -> ScoreDataset:
         return self._scores(self.parts(split), model)
+
+    def suits(self, plan: TrainJob) -> bool:
+        """Say whether a run's public settings are this site's."""
+        has_model = plan.recipe.model != "custom" or self._custom is not None
+        return plan.problem == self.problem and has_model
 
     def check(self, query: Query) -> None:
         if not isinstance(query, PartQuery):

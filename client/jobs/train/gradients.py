@@ -29,7 +29,7 @@ def rows_at_a_time(weights: int) -> int:
     return _FEWEST_ROWS * max(_CHUNK // (_FEWEST_ROWS * weights), 1)
 
 
-class Network(Protocol):
+class FlatNetwork(Protocol):
     parameters: list[Any]
 
     def row_gradients(self, weights: Floats, inputs: Floats, labels: Ints) -> list[torch.Tensor]:
@@ -67,7 +67,7 @@ class BuiltInNetwork:
 class ClippedGradients:
     """A *unit* is a row, or a person's rows. One that has no finite gradient counts as zero."""
 
-    def __init__(self, network: Network) -> None:
+    def __init__(self, network: FlatNetwork) -> None:
         self._network = network
         self._slots: list[Any] = [
             nn.Parameter(torch.empty(p.shape, dtype=p.dtype)) for p in network.parameters

@@ -19,13 +19,13 @@ from ....common.messages.settings import Settings
 from ....common.queries.counts import edges_by_cell
 from ....common.validation import Floats
 
-__all__ = ["Baseline", "Stratum", "baseline_of", "noise_in_excess"]
+__all__ = ["Baseline", "PublicStratum", "baseline_of", "noise_in_excess"]
 
 _BEYOND_EVERY_SCORE = 1e300
 
 
 @dataclass(frozen=True)
-class Stratum:
+class PublicStratum:
     """The cases that one column of a site's table covers: all, or a group's, or a class's."""
 
     name: str
@@ -77,7 +77,7 @@ def noise_in_excess(sigma: float, rate: float, missed: int, cells: int) -> float
 class Baseline:
     task: Task
     settings: Settings
-    strata: tuple[Stratum, ...]
+    strata: tuple[PublicStratum, ...]
 
     @property
     def measure(self) -> str:
@@ -101,7 +101,7 @@ def baseline_of(report: Mapping[str, Any]) -> Baseline:
     edges = edges_by_cell(task, table.edges)[:: counts.shape[1]]
     positive = settings.positive and class_position(settings.positive, task.classes, "positive")
     strata = tuple(
-        Stratum(
+        PublicStratum(
             name,
             float(alphas[at % len(alphas)]),
             positive in (None, at % len(alphas)),

@@ -12,7 +12,7 @@ from ....common.jobs.survey import SurveySettings
 from ....common.privacy.accounting import Event, Spending, rho_for
 from ....common.privacy.noise import noise_scale
 from ....common.queries import UNIT
-from ....common.queries.survey import SurveyQuery, SurveyTask, Terms
+from ....common.queries.survey import AuditTerms, SurveyQuery, SurveyTask
 from ...federation import NoisySum
 from .estimates import estimates
 from .wording import drowned, listed
@@ -28,7 +28,7 @@ class NoiseWarning(FedcpWarning):
     """A survey's main figures are expected to be mostly noise."""
 
 
-def blocks_for(rows: float, terms: Terms) -> int:
+def blocks_for(rows: float, terms: AuditTerms) -> int:
     """Return how many blocks a site of this size forms."""
     return max(round(rows / terms.block_rows), 1)
 
@@ -91,7 +91,7 @@ def _drowned(query: SurveyQuery, vectors: float, sigma: float) -> list[str]:
 
 def _remedy(
     settings: SurveySettings,
-    terms: Terms,
+    terms: AuditTerms,
     rows: Mapping[str, float],
     offers: _Offers,
     excess: float,

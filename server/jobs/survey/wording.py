@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from itertools import combinations
 from typing import Any
 
-from ....common.queries.survey import Terms
+from ....common.queries.survey import AuditTerms
 
 __all__ = [
     "cautions",
@@ -122,7 +122,7 @@ def cautions(results: Mapping[str, Mapping[str, Any]], skipped: Mapping[str, str
     return lines
 
 
-def measured(name: str, terms: Terms) -> str:
+def measured(name: str, terms: AuditTerms) -> str:
     """Say which calibrator the figures describe."""
     rows = terms.block_rows
     before = round(terms.unaudited_share(name) * rows)
@@ -145,7 +145,7 @@ def measured(name: str, terms: Terms) -> str:
     )
 
 
-def protected(name: str, terms: Terms) -> str:
+def protected(name: str, terms: AuditTerms) -> str:
     """Say which rows ε covers, and how neighbouring data differ."""
     if terms.mode == "blocks":
         scope = "Every row is protected."
