@@ -13,8 +13,6 @@ from .baselines import baseline
 
 __all__ = ["on_own_rows"]
 
-_TIED = 1e-12  # risks this close differ only by the rounding of 1 − p
-
 
 def on_own_rows(
     calibrations: Mapping[str, Calibration],
@@ -64,9 +62,9 @@ def _covered(calibration: Calibration, dataset: ScoreDataset) -> int:
 
 
 def _flagged(calibration: Calibration, dataset: ScoreDataset) -> dict[str, Any]:
-    """A row's score is its risk, or for a positive row 1 − its risk."""
-    cells, scores = dataset.rows.groups, dataset.rows.scores
-    positive = cells % 2 == calibration.classes.index(str(calibration.positive))
-    risks, cutoffs = np.where(positive, 1 - scores, scores), np.array(calibration.cutoff).ravel()
-    metrics = cutoff_metrics(risks >= cutoffs[cells // 2] - _TIED, positive, None)
+    assert dataset.kept
+    outputs, truth, kinds = dataset.kept
+    groups = np.array(calibration.groups)[kinds] if calibration.groups else None
+    positive = truth == calibration.classes.index(str(calibration.positive))
+    metrics = cutoff_metrics(calibration.predict_flag(outputs, groups=groups), positive, None)
     return {name: value for name, value in metrics.items() if name.startswith(("sens", "spec"))}

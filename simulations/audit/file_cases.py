@@ -25,6 +25,7 @@ _STEPS = range(_BLOCKS * _BLOCK_ROWS)
 
 def file_cases() -> Iterator[FileCase]:
     yield from _calibration()
+    yield from _monitoring()
     yield from _surveys()
     yield from _streams()
     yield from _training()
@@ -60,6 +61,14 @@ def _calibration() -> Iterator[FileCase]:
     comma = case("a decimal comma", rows, "0", "0,5", write=as_text("\t"))
     yield from _also_in_a_workbook(comma)
     yield replace(comma, variant="a decimal comma, at set-up", afresh=True)
+
+
+def _monitoring() -> Iterator[FileCase]:
+    """If one date with its month first could settle the order, March would become February."""
+    query = ScoreHistogram(task=Task(classes=_CLASSES), edges=(0.5,), period="2020-03")
+    rows: list[Any] = [("label", "p_a", "p_b", "date"), *[("a", 0.9, 0.1, "02/03/2020")] * 50]
+    hostile, dated = ("a", 0.9, 0.1, "03/25/2020"), ReadOptions(time="date", date_order="dmy")
+    yield FileCase(query, "a date in another order", "monitor", rows, hostile, reading=dated)
 
 
 def _surveys() -> Iterator[FileCase]:

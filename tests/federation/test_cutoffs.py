@@ -216,3 +216,14 @@ def test_version_2_of_the_file_opens_and_a_plain_calibration_stays_version_1(fix
     assert site.rule_in_cutoff.tolist() == stored["rule_in_cutoff"]
     fedcp.simulate(as_sites(patients(300, 0)), positive="died").sites["a"].save(tmp_path / "a.json")
     assert json.loads((tmp_path / "a.json").read_text())["format_version"] == 1
+
+
+def test_a_lone_cut_offs_own_weight_is_that_of_its_positive_class():
+    """The site has no death, so all that it knows of the cut-off comes from the others."""
+    frame = patients(12000, 0, "abcdef")
+    frame = frame[(frame.site != "a") | (frame.outcome == "lived")]
+    lone, paired = (
+        fedcp.simulate(as_sites(frame), seed=0, **CUT_OFF, **more).sites["a"].own_weight
+        for more in ({}, {"specificity": 0.9})
+    )
+    assert lone == pytest.approx(0, abs=1e-9) and paired > 0.1

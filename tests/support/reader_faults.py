@@ -7,8 +7,10 @@ import openpyxl
 import pyarrow as pa
 
 from fedcp.client.jobs import base
+from fedcp.client.jobs.calibrate import job as calibrating
 from fedcp.common.errors import InputError
 from fedcp.common.tables import Table, cases, parquet, read_table, settling
+from fedcp.common.tables.dates import read_dates
 
 
 def guessing_layout(monkeypatch, case):
@@ -91,7 +93,18 @@ def scaling_whole_columns(monkeypatch, case):
     monkeypatch.setattr(Table, "numbers", guessed)
 
 
+def guessing_the_order_of_dates(monkeypatch, case):
+    def guessed(table, options):
+        try:
+            return read_dates(table, options)
+        except InputError:
+            return read_dates(table, replace(options, date_order="mdy"))
+
+    monkeypatch.setattr(calibrating, "read_dates", guessed)
+
+
 FAULTS = {
+    "a date in another order": guessing_the_order_of_dates,
     "a row of names": guessing_the_header,
     "a decimal comma": guessing_the_decimal_mark,
     "a decimal comma, at set-up": trusting_one_cell,

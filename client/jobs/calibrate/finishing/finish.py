@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .....common.conformal.inputs import class_position
 from .....common.errors import ProtocolError
 from .....common.messages.outcome import Outcome, Quantiles, ScoreTable
 from .....common.messages.settings import Settings
@@ -126,6 +127,10 @@ def _from_table(
             thresholds, own = blend(task, stratum, chances, alphas)
             columns.append(thresholds)
             weights.append(own[at])
+    if settings.positive is not None and settings.specificity is None:  # a lone cut-off
+        weights = weights[
+            class_position(settings.positive, task.classes, "positive") :: task.groups
+        ]
     table, weight = np.column_stack(columns), float(np.mean(weights))
     return _Thresholds("approximate", alphas, table, weight, check, strata[0].mix.notes)
 
