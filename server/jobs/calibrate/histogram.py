@@ -17,7 +17,7 @@ from .search import SEARCH_ROUNDS, Search
 __all__ = ["PLACING_SHARE", "histogram", "placed_table", "stratum_alphas"]
 
 PLACING_SHARE = 0.1  # of the budget, for a pooled histogram that places the bins
-_SEARCH_SHARE = 0.4  # of what is then left, for finding each stratum's quantile
+_SEARCH_SHARE = 0.5  # of what is then left, for finding each stratum's quantile
 _PLACED_BINS, _FIXED_BINS = 8, 32
 
 

@@ -14,7 +14,7 @@ __all__ = ["Curves", "class_curves", "posterior", "sampling_covariance"]
 # How far a class may lie from the centre, in log odds.
 SPREADS = np.array([0.5, 1.5, 4.5])
 MARGIN = 1.6  # in their place, for a centre that a search foresaw: so many of its standard errors
-REACH = 2.3  # the distance along the centre, in log odds, over which a deviation persists
+REACH = 1.6  # the distance along the centre, in log odds, over which a deviation persists
 CAUTION = 0.2  # the centre's part in a share that sizes an error, so that no error is zero
 
 

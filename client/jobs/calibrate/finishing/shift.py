@@ -16,8 +16,8 @@ LEVEL = 0.01  # the check's rate of false alarms
 # Below this p-value the own rows stand alone. Switching at LEVEL already would drop the others'
 # rows just where the own rows are unusual by chance, which is where they mislead most.
 DECISIVE = 1e-6
-SHIFTS = np.array([0.0, 0.2, 0.5, 1.5])  # how far a site may lie from the others, in log odds
-PRIOR = np.array([0.5, 0.05, 0.25, 0.2])  # how often each is expected
+SHIFTS = np.array([0.0, 0.5, 1.5])  # how far a site may lie from the others, in log odds
+PRIOR = np.array([0.6, 0.15, 0.25])  # how often each is expected
 FEWEST = 2  # own rows expected on either side of an edge, for the normal law to serve there
 
 
