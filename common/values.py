@@ -43,6 +43,10 @@ def explain(error: ValidationError) -> str:
     message = fault["msg"].removeprefix("Value error, ").replace("Input should", "it should")
     if fault["type"] == "extra_forbidden":
         return f"{field!r} is not a known setting"
-    if fault["type"] != "value_error" and isinstance(fault["input"], str | int | float):
-        message += f", not {fault['input']!r:.80}"
+    given, bounds = fault["input"], fault.get("ctx", {})
+    if fault["type"] != "value_error" and isinstance(given, str | int | float):
+        message += f", not {given!r:.80}"
+    is_share = 0.99 <= bounds.get("le", bounds.get("lt", 0)) <= 1
+    if is_share and isinstance(given, int | float) and 2 <= given < 100:
+        message += f"; for {given:g}%, write {given / 100:g}"
     return f"{field}: {message}" if field else message

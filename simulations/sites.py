@@ -217,6 +217,7 @@ def datasets_of(
         with at_site(name):
             require_persons(task.rows_per_person, site.persons, "SiteData.persons")
             datasets[name] = ScoreDataset.from_outputs(task, **vars(site), rng=rng)
+            datasets[name].warn_if_backwards()
     return datasets
 
 

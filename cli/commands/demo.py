@@ -69,6 +69,7 @@ def demo(
     if small.report["simulated_noise"]:
         say("The noise was seeded, so this run is a trial: it is not private.")
     say(CREDIT)
+    say(f"Files to try, with made-up patients of twelve hospitals: {out / 'data'}")
     say(f"Reports: {out / 'plots' / 'report.html'} and {out / 'report.html'}")
 
 

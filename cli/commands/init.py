@@ -183,6 +183,7 @@ def init(
         trial = init_trial(out, files, choices, terms, network, compose=compose)
         _say_reading(list(trial.sites.values()) if files else [])
         say("Classes and ranges that no flag gave come from the rows, and ε does not cover them.")
+        say(f"Each site's budget is ε = {terms.budget:g}. Real owners set their own, with --site.")
         if compose:
             say(f"Wrote a trial federation. {out / 'docker-compose.yml'} says how to start it.")
             return

@@ -48,6 +48,7 @@ def monitor(
         result.save(out)
     report = result.report
     print_table(*table_of(report, {part["period"]: part for part in report["periods"]}))
+    say("With tracking: the same measure, had each site used its refreshed calibration.")
     say()
     say(report["summary"])
     alone = report["alone"]["first_alarms"]

@@ -156,13 +156,16 @@ def print_simulation(result: "Simulation", out: Path) -> None:
     for name in () if beside else cells:
         say(f"{name}: " + ", ".join(f"{heading} {cell}" for heading, cell in cells[name].items()))
     if any(np.any(site.floor) for site in result.sites.values()):
-        say("A floor is the coverage that holds whatever the server and the other sites did.")
+        say(
+            "A floor is the coverage (for a cut-off, the sensitivity) that holds on average "
+            "whatever the server and the other sites did, if new cases are like the site's own."
+        )
     for promise in promises(report):
         say(promise)
     if any(site.shift_check and site.shift_check.fired for site in result.sites.values()):
         say(
             "FIRED: given the label, that site's scores differ from the others' together, so it "
-            "leans on its own rows. One odd site can make the rest fire too."
+            "leans on its own rows; nothing needs doing. One odd site can make the rest fire too."
         )
     for caution in report.get("cautions", ()):
         tell(f"warning: {caution}")
@@ -174,7 +177,7 @@ def print_simulation(result: "Simulation", out: Path) -> None:
     say()
     say(run_verdict(report))
     first = out / "sites" / f"{next(iter(file_stems(list(result.sites)).values()))}.json"
-    say(f"  fedcp predict {shlex.quote(str(first))} NEW-CASES.csv --out predictions.csv")
+    say(f"  fedcp predict {shlex.quote(str(first))} NEW-CASES.csv --keep-columns --out new.csv")
 
 
 def _count(rows: int | None) -> str:

@@ -89,8 +89,8 @@ def _estimated(sites: Sequence[_Report]) -> str | None:
             "it could use alone for free."
         )
     return (
-        f"Joining helped: {1 - weight:.0%} of {whose} result rests on the other sites' rows, "
-        "which makes it steadier than calibrating alone."
+        f"Joining should help: {1 - weight:.0%} of {whose} result rests on the other sites' rows, "
+        "so it tends to land nearer its aim than it would alone."
     )
 
 

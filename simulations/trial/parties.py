@@ -41,7 +41,7 @@ def init_trial(
     if choices.classes and not choices.reading.probabilities:
         raise InputError("--classes is for --site and --server; a trial reads them off its files")
     if not files and choices.reading != ReadOptions():
-        raise InputError("the flags that describe files need a FILE")
+        raise InputError("the flags that name columns need a FILE, as in: fedcp init rows.csv ...")
     contents = [job_of_files(job, files, choices) for job in names] if files else None
     jobs, offered = zip(*contents or portal_jobs(choices), strict=True)
     sites = {

@@ -227,3 +227,17 @@ def test_a_lone_cut_offs_own_weight_is_that_of_its_positive_class():
         for more in ({}, {"specificity": 0.9})
     )
     assert lone == pytest.approx(0, abs=1e-9) and paired > 0.1
+
+
+def test_a_risk_of_the_other_class_is_named(recwarn):
+    rows = patients(900, 0)
+    fedcp.simulate(as_sites(rows), seed=0, **CUT_OFF)
+    fedcp.simulate(as_sites(rows.assign(risk=0.3)), seed=0, **CUT_OFF)
+    assert not [each for each in recwarn if "chance" in str(each.message)]
+    with pytest.warns(fedcp.FedcpWarning, match="worse than chance"):
+        fedcp.simulate(as_sites(rows.assign(risk=1 - rows.risk)), seed=0, **CUT_OFF)
+
+
+def test_a_level_in_percent_is_refused_with_its_share():
+    with pytest.raises(fedcp.InputError, match=r"for 95%, write 0\.95"):
+        fedcp.simulate(as_sites(patients(90, 0)), positive="died", sensitivity=95.0)

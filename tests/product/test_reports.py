@@ -37,7 +37,7 @@ def test_a_page_opens_with_its_stamp_three_sentences_and_one_figure(tmp_path):
 
 
 def test_the_verdict_says_where_joining_gains_and_where_it_does_not():
-    assert "Joining helped" in run_verdict(cutoffs(patients(40, 300)).report)
+    assert "Joining should help" in run_verdict(cutoffs(patients(40, 300)).report)
     assert "gained little" in run_verdict(cutoffs(patients(3, 300), epsilon=0.1).report)
     assert "no privacy cost" in run_verdict(cutoffs(patients(3, 300), method="local").report)
 

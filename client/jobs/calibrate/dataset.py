@@ -16,7 +16,7 @@ from ....common.conformal.inputs import (
 from ....common.conformal.rows import KeptRows, ScoredRows, as_truth
 from ....common.conformal.scores import as_outputs
 from ....common.conformal.task import Task
-from ....common.errors import InputError, RefusalError
+from ....common.errors import InputError, RefusalError, warn
 from ....common.messages.settings import Settings
 from ....common.queries import PredictionQuery, Query, ScoreQuery
 from ....common.validation import Floats, Ints, as_vector
@@ -24,6 +24,9 @@ from ...calibration import Calibration
 from ...fingerprints import Fingerprint, fingerprint_of
 
 __all__ = ["ScoreDataset"]
+
+_SAMPLE = 2000  # rows that are enough to see a model that is read backwards
+_BACKWARDS = 3  # standard deviations below chance
 
 
 @dataclass(frozen=True)
@@ -72,6 +75,22 @@ class ScoreDataset:
             fingerprint_of(outputs, known),
             kept=kept,
         )
+
+    def warn_if_backwards(self) -> None:
+        """Warn where the true classes get less probability than shuffled labels would."""
+        if self.task.is_regression or self.kept is None or len(self.rows) < 2:
+            return
+        step = 1 + len(self.rows) // _SAMPLE
+        outputs, truth = self.kept.outputs[::step], self.kept.truth[::step].astype(np.int64)
+        mix = np.bincount(truth, minlength=outputs.shape[1]) / len(truth)
+        centred = outputs - outputs.mean(axis=0)
+        centred -= (centred @ mix)[:, None]
+        lead, variance = centred[np.arange(len(truth)), truth].sum(), (centred**2 @ mix).sum()
+        if lead < -_BACKWARDS * variance**0.5 - 1e-9:
+            warn(
+                "the model does worse than chance on the labelled rows. Is the risk that of the "
+                "other class, or are the classes in another order than their columns?"
+            )
 
     def labelled(self, calibration: Calibration, settings: Settings) -> Calibration:
         """Return the calibration with the run's levels, and what it should know of these rows."""

@@ -81,6 +81,7 @@ class Calibrate(SiteJob):
             rows = replace(ScoreDataset.from_outputs(task, **given), reading=options.remembered())
         except InputError as error:
             raise InputError(f"{offer.data}: {error}") from None
+        rows.warn_if_backwards()
         if options.time is None:
             return rows
         dates = read_dates(table, options)

@@ -37,7 +37,8 @@ def verdict(report: _Report) -> str:
 
 def table_of(report: _Report, parts: Mapping[str, _Report]) -> tuple[list[str], list[list[str]]]:
     """Return a header, and a line for each period, or for each stratum of one."""
-    header = ["", "noisy rows", report["measure"], "with tracking", "what moved", "alarm"]
+    counted = "noisy positives" if report["measure"] == "sensitivity" else "noisy rows"
+    header = ["", counted, report["measure"], "with tracking", "what moved", "alarm"]
     lines = [
         [
             name,
