@@ -14,6 +14,7 @@ import resource
 import socket
 import sys
 import tempfile
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
@@ -22,6 +23,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 
+from fedcp.client.network.agent import Agent
 from fedcp.client.network.config import SiteConfig, Terms
 from fedcp.client.network.participation import participate
 from fedcp.common.identity.certificates import issue_certificate
@@ -68,6 +70,14 @@ def run_sites(configs: list[Path], roster: Path) -> dict:
     allow_open_files(3 * len(configs))
     Roster.load = cache(Roster.load)
     Roster.load(roster)
+    turn, respond = threading.Lock(), Agent.respond
+
+    def respond_in_turn(agent: Agent, frame: bytes) -> bytes:
+        """Hundreds of busy threads would spend their time passing the interpreter's lock."""
+        with turn:
+            return respond(agent, frame)
+
+    Agent.respond = respond_in_turn
 
     def site(path: Path) -> None:
         list(participate(SiteConfig.load(path, roster=roster, wait=PATIENCE)))
