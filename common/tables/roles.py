@@ -5,7 +5,6 @@ serve only commands that read every file on one machine.
 """
 
 import re
-import unicodedata
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
@@ -14,7 +13,7 @@ from .names import listed, shown
 from .numbers import is_number
 from .options import OUTPUTS, ROLES, ReadOptions
 from .selection import selected
-from .spellings import distinct_values, is_missing
+from .spellings import distinct_values, is_missing, lookalikes
 from .table import Table
 
 __all__ = [
@@ -114,13 +113,9 @@ def holds_numbers(tables: Collection[Table], column: str) -> bool:
             f"the column {shown(column)} is read as categories, as it holds {listed(words)} among "
             "its numbers; if that marks a missing value, blank it"
         )
-    first: dict[str, str] = {}
-    for word in distinct_values(words[:_MOST_WORDS]):
-        key = unicodedata.normalize("NFKC", word).casefold().rstrip(".")
-        if first.setdefault(key, word) != word:
-            warn(
-                f"the column {shown(column)} holds both {shown(first[key])} and {shown(word)}; if "
-                "they are one category, spell them alike"
-            )
-            break
+    if pair := lookalikes(distinct_values(words[:_MOST_WORDS])):
+        warn(
+            f"the column {shown(column)} holds both {shown(pair[0])} and {shown(pair[1])}; if "
+            "they are one category, spell them alike"
+        )
     return False

@@ -5,12 +5,14 @@ effect is charged for; elsewhere it matches each cell to the names that its conf
 """
 
 import re
-from collections.abc import Collection
+import unicodedata
+from collections.abc import Collection, Iterable
 
 from ..conformal.categories import sorted_classes, value_of
+from .names import folded
 from .numbers import MISSING, MISSING_WORDS
 
-__all__ = ["distinct_values", "is_missing", "spellings"]
+__all__ = ["distinct_values", "is_missing", "lookalikes", "spellings"]
 
 _FRACTION = re.compile(r"[0-9]+[.,][0-9]*[1-9](0*)")
 
@@ -42,6 +44,16 @@ def spellings(texts: Collection[str]) -> dict[str, str]:
 def distinct_values(texts: Collection[str]) -> list[str]:
     """Return one spelling of each value that is not missing, sorted."""
     return list(sorted_classes(set(spellings(texts).values()) - {""}))
+
+
+def lookalikes(words: Iterable[str]) -> tuple[str, str] | None:
+    """Return the first two that differ only in case, spaces, width or a closing full stop."""
+    seen: dict[str, str] = {}
+    for word in words:
+        key = folded(unicodedata.normalize("NFKC", word)).rstrip(".")
+        if (first := seen.setdefault(key, word)) != word:
+            return first, word
+    return None
 
 
 def _value(text: str) -> str | None:

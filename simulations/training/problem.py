@@ -8,9 +8,9 @@ import numpy as np
 from ...common.conformal.task import Task
 from ...common.errors import InputError, warn
 from ...common.tables import ReadOptions, Table
-from ...common.tables.names import folded, shown
+from ...common.tables.names import shown
 from ...common.tables.roles import feature_columns, find_role, holds_numbers, require_role, texts_in
-from ...common.tables.spellings import distinct_values, is_missing
+from ...common.tables.spellings import distinct_values, is_missing, lookalikes
 from ...common.training.features import Feature
 from ...common.training.model import Problem
 
@@ -115,10 +115,12 @@ def _categories(tables: Collection[Table], name: str) -> list[str]:
 
 def _classes(tables: Collection[Table], column: str) -> list[str]:
     """A mark such as NA is no class unless it is declared, so its rows will be refused."""
-    classes, seen = distinct_values(texts_in(tables, column)), dict[str, str]()
-    for name in classes:
-        if is_missing(name):
-            warn(f"the label {shown(name)} counts as a class; if it is unknown, delete its rows")
-        if (first := seen.setdefault(folded(name), name)) != name:
-            warn(f"the labels {shown(first)} and {shown(name)} count as two classes")
+    classes = distinct_values(texts_in(tables, column))
+    for name in filter(is_missing, classes):
+        warn(f"the label {shown(name)} counts as a class; if it is unknown, delete its rows")
+    if pair := lookalikes(classes):
+        warn(f"the labels {shown(pair[0])} and {shown(pair[1])} count as two classes")
+    if len(classes) < 2:
+        held = f"only {shown(classes[0])}" if classes else "no labels"
+        raise InputError(f"training needs two classes, and the column {shown(column)} holds {held}")
     return classes

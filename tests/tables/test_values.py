@@ -136,6 +136,18 @@ def test_none_among_words_is_a_value_and_is_named(save):
         plan_training({key: {"x": [1, 2], "label": ["bleed", "None"]} for key in "abc"})
 
 
+@pytest.mark.parametrize("slip", ["ILL", "ill.", "\uff49\uff4c\uff4c"])
+def test_a_respelled_label_is_named(slip):
+    with pytest.warns(FedcpWarning, match="count as two classes"):
+        plan_training({key: {"x": [1, 2, 3], "label": ["ill", "well", slip]} for key in "abc"})
+
+
+@pytest.mark.parametrize(("label", "held"), [("", "no labels"), ("ill", "only 'ill'")])
+def test_a_label_column_without_two_classes_is_named(label, held):
+    with pytest.raises(InputError, match=f"the column 'label' holds {held}"):
+        plan_training({key: {"x": [1, 2], "label": [label, label]} for key in "abc"})
+
+
 def test_a_class_called_na_is_a_class_for_a_local_calibrator(save):
     own = OwnFile.read(save("label,p_NA,p_EU\nNA,1,0\nEU,0,1\n"), ReadOptions())
     assert own.rows.labels.tolist() == [1, 0]
